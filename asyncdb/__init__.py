@@ -1,0 +1,1 @@
+"""An object database with transactions for async Python."""

@@ -1,0 +1,1 @@
+"""Files and the listing as trees of encrypted blocks, on any storage."""

@@ -1,0 +1,1 @@
+"""`Map`, `Table` and `Counter`, and the B-tree under them. They know nothing of storage."""

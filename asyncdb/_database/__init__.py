@@ -1,0 +1,1 @@
+"""`Database` and `Transaction`. Nothing here asks which storage it is on."""

@@ -1,0 +1,73 @@
+"""The only door to the file system for a database's files.
+
+Paths are relative to the database's folder and `/`-separated; `""` is the folder itself. Failures are
+`OSError`s. Any thread may call any method. Nothing is durable until it is synced: a file's contents and
+size by `File.sync`, a name that was made, renamed or removed by `Disk.sync_folder`.
+"""
+
+from typing import Literal, Protocol
+
+Mode = Literal["read", "write", "create", "new"]
+"""`read` and `write` need the file to exist, `create` makes it if it does not, `new` needs it not to."""
+
+
+class View(Protocol):
+    def __getitem__(self, span: slice, /) -> bytes: ...
+
+
+class File(Protocol):
+    """An open file. It stays usable after its name is removed or replaced."""
+
+    def read(self, offset: int, size: int) -> bytes:
+        """Short only at the end of the file. Check `size` first: it sizes an allocation."""
+
+    def read_nowait(self, offset: int, size: int) -> bytes:
+        """As `read`, but raises `WouldBlock` where that would wait for the disk."""
+
+    def view(self, size: int) -> View:
+        """The first `size` bytes, which must exist, live: a slice shows any process's writes at no cost."""
+
+    def write(self, offset: int, data: bytes | bytearray | memoryview) -> None:
+        """Writes all of `data`. If it raises, any part may have been written."""
+
+    def size(self) -> int: ...
+
+    def truncate(self, size: int) -> None: ...
+
+    def sync(self) -> None: ...
+
+    def lock(self, *, shared: bool = False, wait: bool = True) -> bool:
+        """Takes this descriptor's `flock`; false if it is held elsewhere and `wait` is not set.
+
+        It does not keep apart the threads that share one `File`. A change between shared and exclusive
+        drops the old lock first, even if it then fails.
+        """
+
+    def unlock(self) -> None: ...
+
+    def close(self) -> None:
+        """Also unlocks. May be called twice."""
+
+
+class Disk(Protocol):
+    def describe(self, path: str) -> str:
+        """The path as a message should name it."""
+
+    def open(self, path: str, mode: Mode, *, private: bool = False) -> File:
+        """With `private`, a file that this makes has mode 0600."""
+
+    def exists(self, path: str) -> bool: ...
+
+    def names(self, folder: str) -> list[str]:
+        """What the folder holds, sorted."""
+
+    def make_folder(self, path: str) -> None:
+        """Makes one folder, unless it is there. For `""` it makes the parents too, and syncs them."""
+
+    def rename(self, source: str, target: str) -> None:
+        """Atomic, and replaces a file at `target`."""
+
+    def remove(self, path: str) -> None:
+        """Removes a file or an empty folder."""
+
+    def sync_folder(self, path: str) -> None: ...

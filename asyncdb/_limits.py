@@ -1,0 +1,8 @@
+"""The stated limits, in bytes. Past one, `LimitError` is raised and nothing is stored."""
+
+KEY = 8 * 1024
+RECORD = 256 * 1024**2
+# A transaction must fit between two alignment boundaries of the log, 1 GiB apart, headers included.
+TRANSACTION = 1000 * 1024**2
+# The log gives the lengths of a commit's user and description as 16 bits.
+DESCRIPTION = 65_535

@@ -13,11 +13,13 @@ from asyncdb._engine.memory_disk import MemoryDisk
 from asyncdb._engine.real_disk import RealDisk
 from asyncdb._errors import StorageError
 from asyncdb._model import WouldBlock
+from tests.harness.crashing_disk import CrashingDisk
 
 
-@pytest.fixture(params=["real", "memory"])
+@pytest.fixture(params=["real", "memory", "crashing"])
 def disk(request, tmp_path):
-    disk = RealDisk(tmp_path / "parent" / "test.db") if request.param == "real" else MemoryDisk()
+    disks = {"real": RealDisk(tmp_path / "a" / "test.db"), "memory": MemoryDisk(), "crashing": CrashingDisk()}
+    disk = disks[request.param]
     disk.make_folder("")
     return disk
 

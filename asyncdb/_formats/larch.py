@@ -56,26 +56,40 @@ class Leaf:
     def get(self, key: bytes) -> bytes | None:
         data, starts = self.data, self._key_starts
         size = starts.step
-        at = bisect_left(starts, key, key=lambda start: data[start : start + size])
-        if at == len(starts) or data[starts[at] : starts[at] + size] != key:
-            return None
+        # Oids are mostly consecutive, so the distance from the first key usually saves the search.
+        at = int.from_bytes(key) - int.from_bytes(data[starts.start : starts.start + size])
+        if not self._has_key_at(at, key):
+            at = bisect_left(starts, key, key=lambda start: data[start : start + size])
+            if not self._has_key_at(at, key):
+                return None
         return data[self._value_starts[at] : self._value_starts[at + 1]]
+
+    def _has_key_at(self, at: int, key: bytes) -> bool:
+        starts = self._key_starts
+        return 0 <= at < len(starts) and self.data[starts[at] : starts[at] + starts.step] == key
 
     @property
     def keys(self) -> list[bytes]:
-        data, size = self.data, self._key_starts.step
-        return [data[start : start + size] for start in self._key_starts]
+        return _pieces(self.data, self._key_starts)
 
     @property
     def values(self) -> list[bytes]:
-        data = self.data
-        return [data[start:end] for start, end in pairwise(self._value_starts)]
+        data, starts = self.data, self._value_starts
+        if isinstance(starts, range):
+            return _pieces(data, starts[:-1])
+        return [data[start:end] for start, end in pairwise(starts)]
 
     @property
     def weight(self) -> int:
         """About how many bytes of memory it takes."""
         starts = self._value_starts
         return 300 + len(self.data) + (len(starts) * starts.itemsize if isinstance(starts, array) else 0)
+
+
+def _pieces(data: bytes, starts: range) -> list[bytes]:
+    """Cuts out adjacent pieces of one length, in half the time that slicing takes."""
+    span = data[starts.start : starts.start + len(starts) * starts.step]
+    return [piece for (piece,) in struct.iter_unpack(f"{starts.step}s", span)]
 
 
 def _starts(first: int, lengths: bytes) -> Sequence[int]:
@@ -135,7 +149,7 @@ def decode_node(data: bytes, key_size: int) -> Leaf | Index:
     children_at = NODE_HEADER.size + count * key_size
     if children_at + count * CHILD_ID.size != len(data):
         raise ValueError("the length of an index node does not fit its number of keys")
-    keys = [data[start : start + key_size] for start in range(NODE_HEADER.size, children_at, key_size)]
+    keys = _pieces(data, range(NODE_HEADER.size, children_at, key_size))
     return Index(node_id, keys, struct.unpack_from(f">{count}Q", data, children_at))
 
 

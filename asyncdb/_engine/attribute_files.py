@@ -18,7 +18,7 @@ LOCK = "attrs/lock"
 SMALLEST_JOURNAL = 256 * 1024
 LARGEST_JOURNAL = 2**31
 # A flag that damage has set stays set, so a reader cannot start over for ever.
-_ATTEMPTS = 5
+ATTEMPTS = 5
 
 
 class Pair:
@@ -28,7 +28,7 @@ class Pair:
     """
 
     def __init__(self, disk: Disk, mode: Mode) -> None:
-        for _ in range(_ATTEMPTS):
+        for _ in range(ATTEMPTS):
             with ExitStack() as files:
                 self.tree = TreeFile(files.enter_context(closing(disk.open(TREE, "read"))))
                 try:

@@ -1,0 +1,174 @@
+"""Where the instances of a class keep their fields, and how state gets out of them and back in."""
+
+import functools
+import sys
+from contextlib import suppress
+from types import MemberDescriptorType
+from typing import Any
+
+from asyncdb._objects.defaults import declared_defaults
+from asyncdb._objects.registry import naming_of
+
+VOLATILE_PREFIX = "_v_"
+INTERNAL_PREFIX = "_asyncdb_"
+ATTRS_HASH = "_attrs_cached_hash"
+# Hooks that dataclasses and attrs add to slotted classes. They only list the fields, and without their names.
+GENERATED_HOOKS = ("_dataclass_getstate", "_dataclass_setstate", "slots_getstate", "slots_setstate")
+
+
+def has_own_hook(cls: type, name: str) -> bool:
+    """Whether a user wrote the `__getstate__` or `__setstate__` that `cls` has."""
+    hook = getattr(cls, name, None)
+    if hook is None or hook is getattr(object, name, None):
+        return False
+    if getattr(hook, "__module__", None) in (
+        "asyncdb._objects.persistent",
+        "pydantic.main",
+        "pydantic.root_model",
+    ):
+        return False
+    return not hasattr(hook, "__code__") or hook.__code__.co_name not in GENERATED_HOOKS
+
+
+class Layout:
+    """For a class whose whole state is in `__dict__` and slots. Made once its decorators have run."""
+
+    def __init__(self, cls: type) -> None:
+        self.cls = cls
+        self.naming = naming_of(cls)
+        self.ghost_class: type | None = None
+        self.gets_state = has_own_hook(cls, "__getstate__")
+        self.sets_state = has_own_hook(cls, "__setstate__")
+        self.usual_names: tuple[str, ...] | None = None
+        """Field names last seen to pass between `__dict__` and a state as they are: the fast path's test."""
+        self._has_dict = cls.__dictoffset__ != 0
+        self._defaults = declared_defaults(cls)
+        self._slots: dict[str, MemberDescriptorType] = {}
+        # `Box[int](...)` leaves `__orig_class__` on the instance.
+        self._cached = {"__orig_class__", ATTRS_HASH}
+        for base in reversed(cls.__mro__):
+            self._survey(base)
+        self._all_slots = self._slots
+        self._slots = {name: slot for name, slot in self._slots.items() if not self.is_volatile(name)}
+        self._caches_hash = ATTRS_HASH in getattr(getattr(cls.__hash__, "__code__", None), "co_names", ())
+        self._plain = self._has_dict and not (
+            self._all_slots or self.gets_state or self.sets_state or self._caches_hash
+        )
+
+    def _survey(self, base: type) -> None:
+        namespace = vars(base)
+        declared = {attribute.name for attribute in namespace.get("__attrs_attrs__", ())}
+        for name, member in namespace.items():
+            if isinstance(member, functools.cached_property):
+                self._cached.add(name)
+            elif isinstance(member, MemberDescriptorType) and not name.startswith(INTERNAL_PREFIX):
+                self._slots[name] = member
+                # attrs turns each cached property of a slotted class into a slot.
+                if "__attrs_attrs__" in namespace and name not in declared:
+                    self._cached.add(name)
+            else:
+                self._cached.discard(name)
+
+    def is_volatile(self, name: object) -> bool:
+        """Whether an attribute is never stored."""
+        return name in self._cached or (isinstance(name, str) and name.startswith(VOLATILE_PREFIX))
+
+    def fields_of(self, instance: object) -> dict[str, object]:
+        """The stored fields, in a new dict."""
+        fields = {}
+        for name, slot in self._slots.items():
+            try:
+                fields[name] = slot.__get__(instance)
+            except AttributeError:
+                continue
+        if self._has_dict:
+            fields.update(self._without_volatile(vars(instance)))
+        return fields
+
+    def state_of(self, instance: Any) -> object:
+        """What is stored for `instance`. It may be the live `__dict__`, so it is only to be read."""
+        if self._plain:
+            fields = instance.__dict__
+            if tuple(fields) != self.usual_names:
+                fields = self._without_volatile(fields)
+                self._note_usual(fields)
+            return fields
+        if not self.gets_state:
+            return self.fields_of(instance)
+        state = instance.__getstate__()
+        if type(state) is dict:
+            return self._without_volatile(state)
+        if self.sets_state:
+            return state
+        return self._without_volatile(_as_fields(state))
+
+    def fill(self, instance: Any, state: Any) -> bool:
+        """Gives a blank instance its state. True if `state_of` is sure to give the same state back."""
+        names = self.usual_names
+        if names is not None and type(state) is dict and tuple(state) == names:
+            # These names are interned and the unpickled ones are not, which would slow every read of a field.
+            instance.__dict__.update(zip(names, state.values(), strict=False))
+            return True
+        if self._caches_hash:
+            object.__setattr__(instance, ATTRS_HASH, None)
+        if self.sets_state:
+            instance.__setstate__(state)
+        else:
+            self.set_fields(instance, state)
+        for name, default in self._defaults.items():
+            if not self._has_field(instance, name):
+                self.set_fields(instance, {name: default(instance)})
+        if self.gets_state or self.sets_state or type(state) is not dict:
+            return False
+        self._note_usual(state)
+        return list(self.fields_of(instance)) == list(state)
+
+    def set_fields(self, instance: object, state: object) -> None:
+        """A field that the class no longer has room for is dropped."""
+        for name, value in _as_fields(state).items():
+            if name in self._all_slots:
+                self._all_slots[name].__set__(instance, value)
+            elif self._has_dict:
+                vars(instance)[sys.intern(name) if type(name) is str else name] = value
+
+    def clear(self, instance: object) -> None:
+        """Removes the fields and the cached properties. `_v_*` attributes stay."""
+        for name, slot in self._all_slots.items():
+            if not name.startswith(VOLATILE_PREFIX):
+                with suppress(AttributeError):
+                    slot.__delete__(instance)
+        namespace = vars(instance)
+        for name in list(namespace):
+            if not str(name).startswith(VOLATILE_PREFIX):
+                del namespace[name]
+
+    def _has_field(self, instance: object, name: str) -> bool:
+        if name not in self._all_slots:
+            return name in getattr(instance, "__dict__", ())
+        try:
+            self._all_slots[name].__get__(instance)
+        except AttributeError:
+            return False
+        return True
+
+    def _without_volatile(self, fields: dict[str, object]) -> dict[str, object]:
+        return {name: value for name, value in fields.items() if not self.is_volatile(name)}
+
+    def _note_usual(self, fields: dict[str, object]) -> None:
+        if (
+            self._plain
+            and self._defaults.keys() <= fields.keys()
+            and all(type(name) is str and not self.is_volatile(name) for name in fields)
+        ):
+            self.usual_names = tuple(map(sys.intern, fields))
+
+
+def _as_fields(state: object) -> dict[str, object]:
+    """Reads the forms of state that pickle accepts for a class with no `__setstate__`."""
+    if state is None:
+        return {}
+    if isinstance(state, dict):
+        return state
+    if isinstance(state, tuple) and len(state) == 2:
+        return _as_fields(state[0]) | _as_fields(state[1])
+    raise TypeError(f"its state is a {type(state).__name__} and no dict, so it needs a __setstate__")

@@ -1,0 +1,264 @@
+"""`Persistent`: the base of every class whose instances are records of their own."""
+
+import threading
+import weakref
+from collections.abc import Callable, Generator
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
+
+from asyncdb._objects.layout import Layout
+from asyncdb._objects.registry import announce, register
+
+if TYPE_CHECKING:
+    from asyncdb._objects.workspace import Workspace
+
+# How many persistent objects one `repr` spells out. A graph has far more paths than objects.
+REPR_BUDGET = 20
+
+_set_attribute = object.__setattr__
+
+
+class _Body(NamedTuple):
+    """What a class statement defined, before any decorator added to it."""
+
+    cls: weakref.ref[type]
+    names: frozenset[str]
+
+
+class Persistent:
+    """Subclass it to store each instance as a record of its own, with an oid.
+
+    A reference to one is loaded by awaiting it. Changes are found at commit.
+    """
+
+    # The dict is there for slotted subclasses too, so that `_v_*` attributes can always be assigned.
+    __slots__ = ("__dict__", "__weakref__", "_asyncdb_oid", "_asyncdb_workspace")
+
+    if TYPE_CHECKING:
+        # Hidden at run time from libraries that evaluate the annotations of a class and its bases.
+        _asyncdb_oid: int | None
+        _asyncdb_workspace: Workspace | None
+        _asyncdb_layout: ClassVar[Layout]
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        # `slots=True` makes a second class from the namespace of the first, which brings the first's body.
+        body: _Body | None = vars(cls).get("_asyncdb_body")
+        if body is None:
+            type.__setattr__(cls, "_asyncdb_body", _Body(weakref.ref(cls), frozenset(vars(cls))))
+        announce(cls, replacing=body.cls() if body else None)
+
+    if not TYPE_CHECKING:
+        # A checker that saw these would accept any arguments, and assignment to any name.
+
+        def __new__(cls, /, *args, **kwargs):
+            if cls._asyncdb_layout.cls is not cls:
+                layout_of(cls)
+            if (args or kwargs) and cls.__init__ is object.__init__:
+                raise TypeError(f"{cls.__name__}() takes no arguments")
+            self = object.__new__(cls)
+            set_oid(self, None)
+            set_workspace(self, None)
+            return self
+
+        def __setattr__(self, name, value):
+            if self._asyncdb_workspace is not None:
+                _check_assignment(self, name)
+            _set_attribute(self, name, value)
+
+        def __delattr__(self, name):
+            _check_assignment(self, name)
+            object.__delattr__(self, name)
+
+    def __await__(self) -> Generator[Any, None, Self]:
+        # An unloaded reference has another class, with another `__await__`.
+        yield from ()
+        return self
+
+    def __getstate__(self) -> Any:
+        """The stored fields. The oid is not among them, so a copy is a new object."""
+        return layout_of(type(self)).fields_of(self)
+
+    def __setstate__(self, state: Any) -> None:
+        layout_of(type(self)).set_fields(self, state)
+
+    def __repr__(self) -> str:
+        return _bounded_repr(self, _fields_repr)
+
+
+class Container(Persistent):
+    """The base of `Map`, `Table` and `Counter`, which store themselves and need no loading."""
+
+    __slots__ = ()
+
+    if not TYPE_CHECKING:
+        __setattr__ = object.__setattr__
+        __delattr__ = object.__delattr__
+
+    def _start_stored(self) -> None:
+        """Takes the place of `__init__` in a reference to a stored container."""
+        raise NotImplementedError
+
+    def _new_contents(self) -> object:
+        """All that a container with no oid holds, as a storable value.
+
+        It tells whether one that a default or an upgrade made has been written to since.
+        """
+        raise NotImplementedError
+
+    def __getstate__(self) -> NoReturn:
+        raise TypeError(
+            f"A {type(self).__name__} cannot be copied or pickled. Fill a new one from a scan of it."
+        )
+
+
+class _Slot(Protocol):
+    def __get__(self, instance: Persistent, /) -> Any: ...
+    def __set__(self, instance: Persistent, value: Any, /) -> None: ...
+
+
+# The slots' own accessors pass by `__setattr__`, and by the slow `__getattribute__` of an unloaded reference.
+_oid_slot: _Slot = vars(Persistent)["_asyncdb_oid"]
+_workspace_slot: _Slot = vars(Persistent)["_asyncdb_workspace"]
+get_oid: Callable[[Persistent], int | None] = _oid_slot.__get__
+set_oid: Callable[[Persistent, int | None], None] = _oid_slot.__set__
+workspace_of: Callable[[Persistent], "Workspace | None"] = _workspace_slot.__get__
+set_workspace: Callable[[Persistent, "Workspace | None"], None] = _workspace_slot.__set__
+
+Persistent._asyncdb_layout = Layout(Persistent)
+register(Persistent, name="asyncdb.Persistent")
+
+
+def oid(obj: Persistent) -> int | None:
+    """The object's permanent id: `None` until it has one, and again if its first commit fails."""
+    if not isinstance(obj, Persistent):
+        raise TypeError(f"Only an asyncdb.Persistent has an oid, and a {type(obj).__name__} is none.")
+    return get_oid(obj)
+
+
+def is_loaded(obj: Persistent) -> bool:
+    cls = type(obj)
+    return cls._asyncdb_layout.ghost_class is not cls
+
+
+def container_reference(cls: type[Container], oid: int, workspace: "Workspace") -> Container:
+    container = object.__new__(cls)
+    container._asyncdb_oid = oid
+    container._asyncdb_workspace = workspace
+    container._start_stored()
+    return container
+
+
+def new_contents(container: Container) -> object:
+    return container._new_contents()
+
+
+def layout_of(cls: type[Persistent]) -> Layout:
+    """Also finishes a class at its first use, which is the first moment known to follow its decorators."""
+    layout = cls._asyncdb_layout
+    if layout.cls is cls or layout.ghost_class is cls:
+        return layout
+    layout = Layout(cls)
+    if not issubclass(cls, Container):
+        _restore_identity(cls)
+        _guard_assignment(cls, "__setattr__")
+        _guard_assignment(cls, "__delattr__")
+        _guard_repr(cls)
+    cls._asyncdb_layout = layout
+    return layout
+
+
+def _check_assignment(obj: Persistent, name: str) -> None:
+    workspace = obj._asyncdb_workspace
+    if workspace is not None and not layout_of(type(obj)).is_volatile(name):
+        workspace.check_writable()
+
+
+def _restore_identity(cls: type) -> None:
+    """Takes back the `__eq__` and `__hash__` that dataclasses and attrs derive from the fields."""
+    for base in cls.__mro__[:-1]:
+        namespace = vars(base)
+        if "__eq__" not in namespace:
+            continue
+        if "__dataclass_fields__" not in namespace and "__attrs_attrs__" not in namespace:
+            return
+        body: _Body | None = namespace.get("_asyncdb_body")
+        if body is None:
+            # A mixin is not ours to change, so `cls` overrides it. Generated code has no file.
+            code = getattr(namespace["__eq__"], "__code__", None)
+            if code is not None and code.co_filename.startswith("<"):
+                type.__setattr__(cls, "__eq__", object.__eq__)
+                if vars(cls).get("__hash__") is None:
+                    type.__setattr__(cls, "__hash__", object.__hash__)
+            return
+        if "__eq__" in body.names:
+            return
+        for name in ("__eq__", "__hash__"):
+            if name in namespace and name not in body.names:
+                type.__delattr__(base, name)
+
+
+def _guard_assignment(cls: type, method: str) -> None:
+    """A frozen class, attrs or a user may have put in a `__setattr__` that never calls ours."""
+    own = getattr(cls, method)
+    if getattr(own, "__module__", None) == __name__:
+        return
+    plain = getattr(object, method)
+
+    def guarded(self: Persistent, name: str, *value: object) -> None:
+        if layout_of(type(self)).is_volatile(name):
+            plain(self, name, *value)
+        else:
+            _check_assignment(self, name)
+            own(self, name, *value)
+
+    setattr(cls, method, guarded)
+
+
+def _guard_repr(cls: type[Persistent]) -> None:
+    own = cls.__repr__
+    if getattr(own, "__module__", None) == __name__:
+        return
+
+    def guarded(self: Persistent) -> str:
+        # Through `super()`, a subclass's guard is already in place.
+        return _bounded_repr(self, own) if type(self).__repr__ is guarded else own(self)
+
+    type.__setattr__(cls, "__repr__", guarded)
+
+
+class _Shown(threading.local):
+    """The objects that the outermost `repr` of this thread has spelled out so far, and those it is inside."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.inside: set[int] = set()
+
+
+_shown = _Shown()
+
+
+def _bounded_repr(obj: Persistent, spell: Callable[[Persistent], str]) -> str:
+    if not _shown.inside:
+        _shown.count = 0
+    if id(obj) in _shown.inside or _shown.count >= REPR_BUDGET:
+        return _short_repr(obj)
+    _shown.count += 1
+    _shown.inside.add(id(obj))
+    try:
+        return spell(obj)
+    except Exception:
+        return _short_repr(obj)
+    finally:
+        _shown.inside.discard(id(obj))
+
+
+def _fields_repr(obj: Persistent) -> str:
+    if isinstance(obj, Container):
+        return _short_repr(obj)
+    fields = layout_of(type(obj)).fields_of(obj)
+    return f"{type(obj).__qualname__}({', '.join(f'{name}={value!r}' for name, value in fields.items())})"
+
+
+def _short_repr(obj: Persistent) -> str:
+    number = get_oid(obj)
+    return f"<{type(obj).__qualname__}, {'new' if number is None else f'oid {number}'}>"

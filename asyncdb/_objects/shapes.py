@@ -1,0 +1,270 @@
+"""The classes that may be values, beyond the standard types, and how each kind is taken apart and made."""
+
+import collections
+import copyreg
+import enum
+import functools
+import types
+from typing import Any
+
+from asyncdb._objects.defaults import pydantic_defaults
+from asyncdb._objects.layout import VOLATILE_PREFIX, Layout, has_own_hook
+from asyncdb._objects.registry import generic_origin, naming_of
+
+UNDECLARED = (
+    collections.ChainMap,
+    collections.UserDict,
+    collections.UserList,
+    collections.UserString,
+    types.SimpleNamespace,
+)
+# What pydantic makes when it parses. Its secrets are left out on purpose: a record is not encrypted.
+PYDANTIC_URLS = {"Url", "MultiHostUrl", "_BaseUrl", "_BaseMultiHostUrl"}
+PYDANTIC_VALUES = {"NameEmail", "ByteSize", "PaymentCardNumber", "Color", "RGBA"}
+UNSET = "__unset__"
+"""The key, in a model's state, of the fields that pydantic counts as not set explicitly."""
+
+
+class Shape:
+    """An instance is made blank and then filled, or if `blank` gives `None`, by `make`."""
+
+    keeps_identity = True
+    """Whether two places that hold the same instance still do after a load."""
+    runs_user_code = False
+    """Whether only a trial can tell that `make` accepts what `state_of` gave."""
+
+    def __init__(self, cls: Any) -> None:
+        self.cls = cls
+        self.naming = naming_of(cls)
+
+    def state_of(self, value: Any) -> object:
+        raise NotImplementedError
+
+    def blank(self) -> object | None:
+        return None
+
+    def make(self, blank: Any, state: Any) -> tuple[object, bool]:
+        """The value, and whether `state_of` is sure to give the same state back."""
+        raise NotImplementedError
+
+
+class Fields(Shape):
+    def __init__(self, cls: type) -> None:
+        super().__init__(cls)
+        self._layout = Layout(cls)
+
+    def state_of(self, value: object) -> object:
+        return self._layout.state_of(value)
+
+    def blank(self) -> object:
+        return object.__new__(self.cls)
+
+    def make(self, blank: object, state: object) -> tuple[object, bool]:
+        return blank, self._layout.fill(blank, state)
+
+
+class Model(Shape):
+    """A pydantic model. Its state is one dict of its fields, its extras and its private attributes."""
+
+    def __init__(self, cls: Any) -> None:
+        super().__init__(cls)
+        self._fields = dict.fromkeys(cls.model_fields)
+        self._private = dict.fromkeys(cls.__private_attributes__)
+        self._defaults = pydantic_defaults(cls.model_fields)
+        self._private_defaults = pydantic_defaults(cls.__private_attributes__)
+        self._allows_extra = cls.model_config.get("extra") == "allow"
+
+    def state_of(self, value: Any) -> dict[str, object]:
+        fields = vars(value)
+        state = {name: fields[name] for name in self._fields if name in fields}
+        unset = [name for name in state if name not in value.__pydantic_fields_set__]
+        state.update(value.__pydantic_extra__ or ())
+        for name, private in (value.__pydantic_private__ or {}).items():
+            if not name.startswith(VOLATILE_PREFIX):
+                state[name] = private
+        if unset:
+            state[UNSET] = unset
+        return state
+
+    def blank(self) -> object:
+        return object.__new__(self.cls)
+
+    def make(self, blank: Any, state: dict[str, Any]) -> tuple[object, bool]:
+        fields = vars(blank)
+        for name in self._fields:
+            if name in state:
+                fields[name] = state[name]
+            elif name in self._defaults:
+                fields[name] = self._defaults[name](blank)
+        private = {name: value for name, value in state.items() if name in self._private}
+        for name, default in self._private_defaults.items():
+            if name not in private:
+                private[name] = default(blank)
+        extra = None
+        if self._allows_extra:
+            extra = {name: state[name] for name in state if name not in fields and name not in private}
+            extra.pop(UNSET, None)
+        given = {name for name in (*fields, *(extra or ())) if name in state}.difference(state.get(UNSET, ()))
+        object.__setattr__(blank, "__pydantic_fields_set__", given)
+        # A root model has `None` for these two in its class, and would take them for fields.
+        if self._private or not self.cls.__pydantic_root_model__:
+            object.__setattr__(blank, "__pydantic_private__", private if self._private else None)
+        if not self.cls.__pydantic_root_model__:
+            object.__setattr__(blank, "__pydantic_extra__", extra)
+        return blank, list(self.state_of(blank)) == list(state)
+
+
+class Member(Shape):
+    """An enum's member goes by its name, since `auto()` renumbers. Combined flags have only a value."""
+
+    keeps_identity = False
+
+    def state_of(self, value: enum.Enum) -> object:
+        if self.cls.__members__.get(value._name_) is value:
+            return {"name": value._name_}
+        return {"value": value._value_}
+
+    def make(self, blank: None, state: dict[str, Any]) -> tuple[object, bool]:
+        if "name" not in state:
+            return self.cls(state["value"]), False
+        name = state["name"]
+        if name not in self.cls.__members__:
+            raise LookupError(f"it has no member {name}; keep that name as an alias of the member to use")
+        member = self.cls.__members__[name]
+        return member, member._name_ == name
+
+
+class NamedFields(Shape):
+    def state_of(self, value: tuple[object, ...]) -> object:
+        return dict(zip(self.cls._fields, value, strict=True))
+
+    def make(self, blank: None, state: dict[str, object]) -> tuple[object, bool]:
+        fields = self.cls._field_defaults | state
+        for name in self.cls._fields:
+            if name not in fields:
+                raise LookupError(f"its field `{name}` was not stored, and has no default")
+        value = tuple.__new__(self.cls, [fields[name] for name in self.cls._fields])
+        return value, tuple(state) == self.cls._fields
+
+
+class Url(Shape):
+    keeps_identity = False
+
+    def state_of(self, value: object) -> object:
+        return str(value)
+
+    def make(self, blank: None, state: str) -> tuple[object, bool]:
+        url = self.cls(state)
+        if str(url) == state + "/":
+            # It was parsed with `preserve_empty_path`, which only the core's classes take.
+            core = type(getattr(url, "_url", url))(state, preserve_empty_path=True)
+            url = core if type(core) is self.cls else self.cls(core)
+        return url, str(url) == state
+
+
+class Reduced(Shape):
+    """A class with its own `__reduce__`, or a base written in C. Only the class itself is ever called."""
+
+    runs_user_code = True
+
+    def __init__(self, cls: type) -> None:
+        super().__init__(cls)
+        self._layout = Layout(cls)
+
+    def state_of(self, value: object) -> object:
+        reducer: Any = copyreg.dispatch_table.get(self.cls)
+        reduced = value.__reduce_ex__(4) if reducer is None else reducer(value)
+        if isinstance(reduced, str):
+            raise TypeError("its __reduce__ names a global, and loading looks up only classes")
+        padded: tuple[Any, ...] = (*reduced, None, None, None, None)
+        function, arguments, state, items, pairs, setter = padded[:6]
+        maker = getattr(function, "__name__", None)
+        if function is self.cls and setter is None:
+            if isinstance(value, set | frozenset) and len(arguments) == 1 and type(arguments[0]) is list:
+                # As a list, the order of the elements would depend on the hash seed.
+                arguments = [set(arguments[0])]
+            parts = {"call": list(arguments)}
+        elif maker == "__newobj__" and arguments[0] is self.cls:
+            parts = {"new": list(arguments[1:])}
+        elif maker == "__newobj_ex__" and arguments[0] is self.cls:
+            parts = {"new": list(arguments[1]), "keywords": arguments[2]}
+        else:
+            raise TypeError(
+                f"its __reduce__ would call {maker or function}, and loading calls only the class itself"
+            )
+        if type(state) is dict:
+            state = {name: field for name, field in state.items() if not self._layout.is_volatile(name)}
+        rest = {
+            "state": state,
+            "items": list(items or ()) or None,
+            "pairs": list(map(list, pairs or ())) or None,
+        }
+        return parts | {name: part for name, part in rest.items() if part is not None}
+
+    def make(self, blank: None, state: dict[str, Any]) -> tuple[object, bool]:
+        if "call" in state:
+            value = self.cls(*state["call"])
+        else:
+            value = self.cls.__new__(self.cls, *state["new"], **state.get("keywords", {}))
+        for item in state.get("items", ()):
+            value.append(item)
+        for key, item in state.get("pairs", ()):
+            value[key] = item
+        if "state" in state:
+            if hasattr(value, "__setstate__"):
+                value.__setstate__(state["state"])
+            else:
+                self._layout.fill(value, state["state"])
+        return value, False
+
+
+def shape_of(cls: type) -> Shape | None:
+    """`None` unless `cls` is registered, or of a kind that needs no declaration."""
+    shape = _undeclared_shape(cls)
+    if shape is None and naming_of(generic_origin(cls) or cls).registered:
+        return _general_shape(cls)
+    return shape
+
+
+@functools.lru_cache(maxsize=4096)
+def _undeclared_shape(cls: Any) -> Shape | None:
+    from_pydantic = {base.__name__ for base in cls.__mro__ if _is_pydantic(base)}
+    if issubclass(cls, enum.Enum):
+        return Member(cls)
+    if issubclass(cls, tuple) and hasattr(cls, "_fields") and hasattr(cls, "_field_defaults"):
+        return NamedFields(cls)
+    if from_pydantic & PYDANTIC_URLS:
+        return Url(cls)
+    if "BaseModel" in from_pydantic and hasattr(cls, "model_fields"):
+        hooked = has_own_hook(cls, "__getstate__") or has_own_hook(cls, "__setstate__")
+        return Reduced(cls) if hooked else Model(cls)
+    if (
+        hasattr(cls, "__dataclass_fields__")
+        or hasattr(cls, "__attrs_attrs__")
+        or cls in UNDECLARED
+        or (_is_pydantic(cls) and cls.__name__ in PYDANTIC_VALUES)
+    ):
+        return _general_shape(cls)
+    return None
+
+
+@functools.lru_cache(maxsize=4096)
+def _general_shape(cls: Any) -> Shape:
+    if (
+        cls.__reduce_ex__ is not object.__reduce_ex__
+        or cls.__reduce__ is not object.__reduce__
+        or cls in copyreg.dispatch_table
+        or hasattr(cls, "__getnewargs_ex__")
+        or (hasattr(cls, "__getnewargs__") and cls is not collections.UserString)
+    ):
+        return Reduced(cls)
+    try:
+        # Python refuses this for a class whose instances hold state in C.
+        object.__new__(cls)
+    except TypeError:
+        return Reduced(cls)
+    return Fields(cls)
+
+
+def _is_pydantic(cls: type) -> bool:
+    return str(cls.__module__).partition(".")[0] in ("pydantic", "pydantic_core")

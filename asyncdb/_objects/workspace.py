@@ -1,0 +1,389 @@
+"""One transaction's instances: loading them, finding their changes, and putting them back.
+
+An object is unchanged if it encodes to the bytes that it was loaded from. Where a load adapts the state (an
+upgrade, an alias, a new default, a user's hook), those bytes can never come out again, so a fingerprint is
+taken right after the load, and compared in their place.
+"""
+
+import weakref
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from asyncdb import _limits
+from asyncdb._errors import ClassError, Error, ReadOnlyError, TransactionClosedError
+from asyncdb._formats import record as record_format
+from asyncdb._objects import codec
+from asyncdb._objects.blob import Blob, BlobSource, bind
+from asyncdb._objects.build import misfit, reference_name, upgraded
+from asyncdb._objects.flatten import Refer, Refusal
+from asyncdb._objects.ghost import ghost_class
+from asyncdb._objects.persistent import (
+    Container,
+    Persistent,
+    container_reference,
+    get_oid,
+    is_loaded,
+    layout_of,
+    set_oid,
+    set_workspace,
+    workspace_of,
+)
+from asyncdb._objects.unknown import UnknownObject, describe
+
+# A snapshot sweeps out its dead weak references once it has this many, or twice as many as last survived.
+FIRST_SWEEP = 1024
+
+Encode = Callable[[Any, Refer, BlobSource], codec.Encoded]
+
+
+class OutOfOids(Exception):
+    """The lease of oids is used up. The call that met this may be repeated once there are more."""
+
+
+class Host(Protocol):
+    """The transaction that a workspace serves."""
+
+    @property
+    def at(self) -> int: ...
+
+    @property
+    def blob_source(self) -> BlobSource:
+        """One per open database, so it also tells another database from another transaction."""
+
+    async def record(self, oid: int) -> bytes: ...
+
+    def new_oid(self) -> int:
+        """May raise `OutOfOids`."""
+
+    def uses_blob(self, descriptor: bytes, seen_at: int) -> None: ...
+
+
+class _Captured(NamedTuple):
+    record: bytes
+    unchanged: bool
+
+
+class Workspace:
+    __slots__ = (
+        "_blob_source",
+        "_fingerprints",
+        "_instances",
+        "_records",
+        "_renamed",
+        "_sweep_at",
+        "closed",
+        "guard",
+        "host",
+        "loaded",
+        "new",
+        "read_only",
+    )
+
+    def __init__(self, host: Host, *, read_only: bool) -> None:
+        self.host = host
+        """Gone once the workspace is closed."""
+        self.read_only = read_only
+        self.closed = False
+        self.guard: Callable[[], None] | None = None
+        """Called before each write, which it may refuse."""
+        self.loaded: list[Persistent] = []
+        """The stored objects, but no containers, in the order of loading. Empty if read-only."""
+        self.new: list[Persistent] = []
+        """The adopted objects and containers, in the order of adoption."""
+        self._blob_source = host.blob_source
+        # Holds weak references if read-only, so that a scan takes no more memory than the cache.
+        self._instances: dict[int, Any] = {}
+        self._sweep_at = FIRST_SWEEP
+        self._records: dict[int, bytes] = {}
+        # By id, each with its object or value, which keeps the id from being used again.
+        self._fingerprints: dict[int, tuple[object, bytes | None]] = {}
+        # For an object whose record named another class than the references to it: the name that they had.
+        self._renamed: dict[int, str] = {}
+
+    def check_open(self) -> None:
+        if self.closed:
+            raise TransactionClosedError(
+                "This transaction has ended, so its objects can be neither changed nor loaded. "
+                "In a new transaction, get the object with `await tx.get(obj)`."
+            )
+
+    def check_writable(self) -> None:
+        if self.closed:
+            self.check_open()
+        if self.read_only:
+            raise ReadOnlyError(
+                "Nothing can be changed in a snapshot. "
+                "Open `db.transaction()`, and get the object there with `await tx.get(obj)`."
+            )
+        if self.guard is not None:
+            self.guard()
+
+    def check_own(self, obj: Persistent) -> None:
+        owner = workspace_of(obj)
+        if owner is None or owner is self:
+            return
+        what = f"This {type(obj).__qualname__} (oid {get_oid(obj)}) belongs to"
+        if owner._blob_source is not self._blob_source:
+            raise TransactionClosedError(
+                f"{what} another database, or to an earlier opening of this one. Store a copy of it, or "
+                "if it is this database's, use the instance from `await tx.get(asyncdb.oid(obj))`."
+            )
+        raise TransactionClosedError(
+            f"{what} another transaction{', which has ended' if owner.closed else ''}. "
+            "Use this transaction's instance, from `await tx.get(obj)`."
+        )
+
+    def close(self, *, committed: bool) -> None:
+        if self.closed:
+            return
+        self.closed = True
+        if not committed:
+            for obj in self.new:
+                set_oid(obj, None)
+                set_workspace(obj, None)
+        # Every instance refers to its workspace, so one that the user keeps would keep all of these.
+        del self.host
+        self.guard = None
+        self._instances = {}
+        if not self.read_only:
+            self.loaded, self.new = [], []
+            self._records, self._fingerprints = {}, {}
+
+    # Loading
+
+    def instance(self, oid: int) -> Persistent | None:
+        held = self._instances.get(oid)
+        obj: Persistent | None = held() if self.read_only and held is not None else held
+        return obj
+
+    def reference(self, oid: int, class_name: str) -> Persistent:
+        """The one instance, which is unloaded if it is made here."""
+        obj = self.instance(oid)
+        if obj is None:
+            cls = codec.persistent_class(class_name)
+            if issubclass(cls, Container):
+                obj = container_reference(cls, oid, self)
+            else:
+                obj = codec.new_ghost(cls, class_name)
+                set_oid(obj, oid)
+                set_workspace(obj, self)
+            self._hold(oid, obj)
+        return obj
+
+    async def load(self, ghost: Persistent) -> Persistent:
+        self.check_open()
+        oid = get_oid(ghost)
+        assert oid is not None
+        return self.fill(oid, await self.host.record(oid))
+
+    def fill(self, oid: int, record: bytes) -> Persistent:
+        """The one instance, loaded from `record` unless it is already. For a container, the reference."""
+        if self.closed:
+            self.check_open()
+        obj = self.instance(oid)
+        if obj is not None and is_loaded(obj):
+            return obj
+        try:
+            name, version, _, _, data = record_format.decode(record)
+        except ValueError as error:
+            raise codec.unreadable(f"oid {oid}", error) from error
+        cls = codec.persistent_class(name)
+        if obj is None:
+            if issubclass(cls, Container):
+                return self.reference(oid, name)
+            obj = object.__new__(cls)
+            set_oid(obj, oid)
+            self._hold(oid, obj)
+        else:
+            self._wake(obj, oid, cls, name)
+        try:
+            exact = self._set_state(obj, name, version, data)
+        except BaseException:
+            layout = layout_of(cls)
+            if cls is not UnknownObject:
+                layout.clear(obj)
+            object.__setattr__(obj, "__class__", ghost_class(layout))
+            raise
+        if not self.read_only:
+            self.loaded.append(obj)
+            self._records[oid] = record
+            if not exact:
+                self._note_fingerprint(codec.encode_object, obj)
+        return obj
+
+    def decode_value(self, record: bytes) -> object:
+        self.check_open()
+        try:
+            data = record_format.decode(record).state
+            value, exact = codec.decode_state(data, self.reference, self._blob, fields=False)
+        except ValueError as error:
+            raise codec.unreadable("a container's value", error) from error
+        if not exact and not self.read_only:
+            self._note_fingerprint(codec.encode_value, value)
+        return value
+
+    def _hold(self, oid: int, obj: Persistent) -> None:
+        if not self.read_only:
+            self._instances[oid] = obj
+            return
+        self._instances[oid] = weakref.ref(obj)
+        if len(self._instances) >= self._sweep_at:
+            self._instances = {oid: held for oid, held in self._instances.items() if held() is not None}
+            self._sweep_at = max(FIRST_SWEEP, 2 * len(self._instances))
+
+    def _blob(self, descriptor: bytes) -> Blob:
+        return bind(descriptor, self._blob_source, self.host.at)
+
+    def _wake(self, ghost: Persistent, oid: int, cls: type[Persistent], name: str) -> None:
+        """Gives a ghost the class that its record names, which an old reference may not have known."""
+        expected = layout_of(type(ghost)).cls
+        former = reference_name(ghost) if expected is not cls or cls is UnknownObject else None
+        try:
+            object.__setattr__(ghost, "__class__", cls)
+        except TypeError:
+            raise ClassError(
+                f"Oid {oid} is a {name}, but a reference calls it a {former}. Import the class before "
+                f"loading what refers to it, and keep {former!r} among its aliases."
+            ) from None
+        if former is not None:
+            if former != name:
+                self._renamed[oid] = former
+            if expected is UnknownObject:
+                layout_of(UnknownObject).clear(ghost)
+
+    def _set_state(self, obj: Persistent, name: str, version: int, data: bytes) -> bool:
+        """Fills a blank object. True if it is sure to encode to the same record."""
+        layout = layout_of(type(obj))
+        naming = layout.naming
+        # With no workspace, a `__setstate__` may assign fields even in a snapshot.
+        set_workspace(obj, None)
+        try:
+            if type(obj) is UnknownObject:
+                describe(obj, name, None, version)
+            try:
+                state, exact = codec.decode_state(data, self.reference, self._blob, fields=True)
+            except ValueError as error:
+                raise codec.unreadable(f"oid {get_oid(obj)} ({name})", error) from error
+            if type(obj) is UnknownObject:
+                describe(obj, name, state, version)
+                return exact
+            if version != naming.version:
+                state, exact = upgraded(naming, state, version), False
+            try:
+                return layout.fill(obj, state) and exact and name == naming.name
+            except Exception as error:
+                raise misfit(name, error) from error
+        finally:
+            set_workspace(obj, self)
+
+    # Storing
+
+    def adopt(self, obj: Persistent) -> int:
+        """The object's oid. A new object gets one, and joins this transaction."""
+        owner = workspace_of(obj)
+        if owner is not self:
+            if owner is not None:
+                self.check_own(obj)
+            self.check_open()
+            oid = self.host.new_oid()
+            set_oid(obj, oid)
+            set_workspace(obj, self)
+            self._hold(oid, obj)
+            self.new.append(obj)
+            return oid
+        return get_oid(obj)  # type: ignore[return-value]
+
+    def record_of(self, obj: Persistent) -> bytes | None:
+        """The record to store for a loaded or adopted object, or `None` if it is stored and unchanged."""
+        return self._changed(codec.encode_object, obj, self._records.get(self.adopt(obj)), None)
+
+    def encode_value(self, value: object, where: str) -> bytes:
+        """The record of a container's plain value. `where` names its place in errors."""
+        record = self._changed(codec.encode_value, value, None, where)
+        assert record is not None
+        return record
+
+    def changed_value(self, value: object, record: bytes, where: str) -> bytes | None:
+        """The new record of a value that `decode_value(record)` gave, or `None` if it is unchanged."""
+        return self._changed(codec.encode_value, value, record, where)
+
+    def _changed(
+        self, encode: Encode, subject: object, stored: bytes | None, where: str | None
+    ) -> bytes | None:
+        if self._fingerprints and stored is not None and self._has_fingerprint(encode, subject):
+            return None
+        try:
+            record, tree, flattener = encode(subject, self._refer, self._blob_source)
+            if record == stored or (
+                self._renamed and stored and self._fingerprint(encode, subject) == stored
+            ):
+                return None
+            if flattener is not None and flattener.needs_trial:
+                codec.try_reading(tree, self._blob_source, fields=where is None)
+        except Refusal as refusal:
+            raise refusal.error(where or type(subject).__qualname__) from refusal.__cause__
+        if len(record) > _limits.RECORD:
+            raise codec.too_large(record, where or f"this {type(subject).__qualname__}")
+        if flattener is not None:
+            for descriptor, seen_at in flattener.blobs.items():
+                self.host.uses_blob(descriptor, seen_at)
+        return record
+
+    def _refer(self, obj: Persistent) -> tuple[int, str]:
+        return self.adopt(obj), reference_name(obj)
+
+    def _refer_without_adopting(self, obj: Persistent) -> tuple[int, str] | None:
+        if workspace_of(obj) is None:
+            return None
+        oid = self.adopt(obj)
+        return oid, self._renamed.get(oid) or reference_name(obj)
+
+    def _fingerprint(self, encode: Encode, subject: object) -> bytes | None:
+        """The record, but with new objects inside it and not adopted. `None` if it cannot be stored."""
+        try:
+            return encode(subject, self._refer_without_adopting, self._blob_source).record
+        except (Refusal, Error):
+            return None
+
+    def _note_fingerprint(self, encode: Encode, subject: object) -> None:
+        self._fingerprints[id(subject)] = subject, self._fingerprint(encode, subject)
+
+    def _has_fingerprint(self, encode: Encode, subject: object) -> bool:
+        _, noted = self._fingerprints.get(id(subject), (None, None))
+        return noted is not None and noted == self._fingerprint(encode, subject)
+
+    # Savepoints
+
+    def capture(self, obj: Persistent) -> object:
+        """The present state of an object that is no container, for `restore`. Adopts what it refers to."""
+        stored = self._records.get(self.adopt(obj))
+        record = self._changed(codec.encode_object, obj, None, None)
+        assert record is not None
+        return _Captured(record, record == stored or self._has_fingerprint(codec.encode_object, obj))
+
+    def restore(self, obj: Persistent, captured: object | None) -> None:
+        """Puts a captured state back in the live object, or with `None` the state that it was loaded with."""
+        if captured is None:
+            if self._has_fingerprint(codec.encode_object, obj):
+                return
+            captured = _Captured(self._records[self.adopt(obj)], unchanged=True)
+        assert isinstance(captured, _Captured)
+        # An object that has not changed keeps its very lists and dicts.
+        if self._fingerprint(codec.encode_object, obj) == captured.record:
+            return
+        name, version, _, _, data = record_format.decode(captured.record)
+        layout_of(type(obj)).clear(obj)
+        exact = self._set_state(obj, name, version, data)
+        if captured.unchanged and (not exact or id(obj) in self._fingerprints):
+            self._note_fingerprint(codec.encode_object, obj)
+
+
+def field_of(obj: Persistent, name: str) -> object:
+    """A loaded object's field, even if its class is missing. Raises `AttributeError` if it has none."""
+    if type(obj) is UnknownObject:
+        state = obj.state
+        if isinstance(state, dict) and name in state:
+            return state[name]
+    elif not layout_of(type(obj)).is_volatile(name):
+        return getattr(obj, name)
+    raise AttributeError(f"A {reference_name(obj)} has no stored field `{name}`.")

@@ -1,0 +1,25 @@
+"""The fixture that runs the conformance suite on every backend."""
+
+from functools import partial
+
+import pytest
+
+from tests.harness.backends import Place
+
+
+@pytest.fixture(params=["memory", "folder", pytest.param("postgres", marks=pytest.mark.once)])
+def place(request, tmp_path):
+    if request.param == "postgres":
+        url = request.getfixturevalue("postgres_url")
+        from asyncdb._storage.postgres import open_postgres
+
+        place = Place(partial(open_postgres, url))
+    else:
+        from asyncdb._engine.memory_disk import MemoryDisk
+        from asyncdb._engine.real_disk import RealDisk
+        from asyncdb._storage.local import open_local
+
+        disk = MemoryDisk() if request.param == "memory" else RealDisk(tmp_path / "test.db")
+        place = Place(partial(open_local, disk))
+    yield place
+    place.close_all()

@@ -22,7 +22,7 @@ def check(session: Session, progress: Progress) -> list[str]:
 def _log_problems(session: Session, progress: Progress) -> Iterator[str]:
     location = session.address.location
     log = Log(session.query, location)
-    packed_to = session.query("SELECT packed_to FROM {schema}.asyncdb")[0][0]
+    packed_to = log.packed_to()
     previous = commits = listed = 0
     for page in log.pages(0, BIGINT):
         summaries = []

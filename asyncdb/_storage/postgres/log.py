@@ -34,6 +34,7 @@ HISTORY = f"""
 """
 PAGE = commit_page("tid > $1 AND tid <= $2", "$3")
 COMMITS = f"SELECT {COMMIT_COLUMNS} FROM {{schema}}.commits WHERE tid = ANY($1::bigint[])"
+PACKED_TO = "SELECT packed_to FROM {schema}.asyncdb"
 TID_AT = "SELECT coalesce(max(tid), 0) FROM {schema}.commits WHERE tid <= $1"
 
 
@@ -87,8 +88,11 @@ class Log:
     def transactions(self, after: int, up_to: int) -> Iterator[Logged]:
         while after < up_to and (page := self.page(after, up_to)):
             summaries = [row.summary(self._location) for row in page]
+            packed_to = self.packed_to()
             revisions = self.stream((oid, summary.tid) for summary in summaries for oid in summary.oids)
             for row, (tid, user, description, extension, oids, packed) in zip(page, summaries, strict=True):
+                if row.previous > max(after, packed_to):
+                    raise damage(self._location, f"commit {row.previous} is missing")
                 records = [
                     (oid, revision.data)
                     for oid, revision in zip(oids, revisions, strict=False)
@@ -100,6 +104,11 @@ class Log:
                     break  # A pack has rewritten the page since it was read.
                 yield Logged(tid, user, description, extension, records, packed)
                 after = tid
+
+    def packed_to(self) -> int:
+        """The newest commit that a pack has rewritten or removed, or 0."""
+        tid: int = self._query(PACKED_TO)[0][0]
+        return tid
 
     def tid_at(self, moment: int) -> int:
         tid: int = self._query(TID_AT, _clamped(moment))[0][0]

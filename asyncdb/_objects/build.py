@@ -116,6 +116,9 @@ class Builder:
         parts = list(map(self.build, nodes))
         if kind is None:
             return unknown_value(name, parts, None)
+        if name in ("set", "frozenset"):
+            # Only scalars and references are sure to be sorted the same way in every process.
+            self.exact &= all(type(part) in SCALARS or issubclass(type(part), Persistent) for part in parts)
         try:
             if kind.fill is not None:
                 kind.fill(value, parts)

@@ -17,8 +17,8 @@ from asyncdb._objects.shapes import Shape, shape_of
 from asyncdb._objects.unknown import Unknown, version_of
 
 DEEPEST = 200
-"""Levels of nesting, an instance counting as two. Loading that deep fits the recursion limit."""
-# The elements of a set are ordered by this many of their scalars, since one of them may lead to a whole graph.
+"""Levels of nesting, an instance counting as two. A load that deep fits Python's recursion limit."""
+# A set's elements are ordered by this many of their scalars, since one of them may lead to a whole graph.
 SCALARS_IN_ORDER = 256
 
 Refer = Callable[[Persistent], tuple[int, str] | None]

@@ -39,8 +39,9 @@ class Layout:
         self.ghost_class: type | None = None
         self.gets_state = has_own_hook(cls, "__getstate__")
         self.sets_state = has_own_hook(cls, "__setstate__")
-        self.usual_names: tuple[str, ...] | None = None
-        """Field names last seen to pass between `__dict__` and a state as they are: the fast path's test."""
+        # The fast paths' test: the field names last seen to pass between `__dict__` and a state as they are.
+        # With them is a dict that has them as interned keys, which unpickled names are not.
+        self._usual: tuple[tuple[str, ...] | None, dict[str, object]] = None, {}
         self._has_dict = cls.__dictoffset__ != 0
         self._defaults = declared_defaults(cls)
         self._slots: dict[str, MemberDescriptorType] = {}
@@ -89,7 +90,7 @@ class Layout:
         """What is stored for `instance`. It may be the live `__dict__`, so it is only to be read."""
         if self._plain:
             fields = instance.__dict__
-            if tuple(fields) != self.usual_names:
+            if tuple(fields) != self._usual[0]:
                 fields = self._without_volatile(fields)
                 self._note_usual(fields)
             return fields
@@ -104,10 +105,10 @@ class Layout:
 
     def fill(self, instance: Any, state: Any) -> bool:
         """Gives a blank instance its state. True if `state_of` is sure to give the same state back."""
-        names = self.usual_names
-        if names is not None and type(state) is dict and tuple(state) == names:
-            # These names are interned and the unpickled ones are not, which would slow every read of a field.
-            instance.__dict__.update(zip(names, state.values(), strict=False))
+        names, template = self._usual
+        if type(state) is dict and tuple(state) == names and not instance.__dict__:
+            # Reading a field is three times as fast from such a dict as from the instance's first one.
+            object.__setattr__(instance, "__dict__", template | state)
             return True
         if self._caches_hash:
             object.__setattr__(instance, ATTRS_HASH, None)
@@ -160,7 +161,8 @@ class Layout:
             and self._defaults.keys() <= fields.keys()
             and all(type(name) is str and not self.is_volatile(name) for name in fields)
         ):
-            self.usual_names = tuple(map(sys.intern, fields))
+            template: dict[str, object] = dict.fromkeys(map(sys.intern, fields))
+            self._usual = tuple(template), template
 
 
 def _as_fields(state: object) -> dict[str, object]:

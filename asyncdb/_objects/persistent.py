@@ -171,6 +171,7 @@ def _check_assignment(obj: Persistent, name: str) -> None:
     workspace = obj._asyncdb_workspace
     if workspace is not None and not layout_of(type(obj)).is_volatile(name):
         workspace.check_writable()
+        workspace.assigned.append(obj)
 
 
 def _restore_identity(cls: type) -> None:

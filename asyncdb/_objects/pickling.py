@@ -81,7 +81,9 @@ def load(state: bytes) -> tuple[Any, bool]:
         # A tree fills the memo of its unpickler, which therefore serves only once.
         data = (unpickler if simple else _Unpickler(buffered)).load()
     except Exception as error:
-        raise ValueError(f"its state is no sound pickle ({error or type(error).__name__})") from error
+        # zodbpickle reads on after an error, which Python then wraps in a SystemError.
+        cause = error.__cause__ or error
+        raise ValueError(f"its state is no sound pickle ({type(cause).__name__}: {cause})") from cause
     if buffered.read(1):
         raise ValueError("its state goes on after the pickle")
     source.__init__()  # type: ignore[misc]

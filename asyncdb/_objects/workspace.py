@@ -71,6 +71,7 @@ class Workspace:
         "_records",
         "_renamed",
         "_sweep_at",
+        "assigned",
         "closed",
         "guard",
         "host",
@@ -90,6 +91,8 @@ class Workspace:
         """The stored objects, but no containers, in the order of loading. Empty if read-only."""
         self.new: list[Persistent] = []
         """The adopted objects and containers, in the order of adoption."""
+        self.assigned: list[Persistent] = []
+        """An object is appended each time one of its fields is assigned or deleted."""
         self._blob_source = host.blob_source
         # Holds weak references if read-only, so that a scan takes no more memory than the cache.
         self._instances: dict[int, Any] = {}
@@ -137,16 +140,14 @@ class Workspace:
         if self.closed:
             return
         self.closed = True
-        if not committed:
-            for obj in self.new:
-                set_oid(obj, None)
-                set_workspace(obj, None)
+        if self.new and not committed:
+            self.forget_new(0)
         # Every instance refers to its workspace, so one that the user keeps would keep all of these.
         del self.host
         self.guard = None
         self._instances = {}
         if not self.read_only:
-            self.loaded, self.new = [], []
+            self.loaded, self.new, self.assigned = [], [], []
             self._records, self._fingerprints = {}, {}
 
     # Loading
@@ -156,8 +157,11 @@ class Workspace:
         obj: Persistent | None = held() if self.read_only and held is not None else held
         return obj
 
-    def reference(self, oid: int, class_name: str) -> Persistent:
+    def reference(self, oid: int, cls: type[Persistent]) -> Persistent:
         """The one instance, which is unloaded if it is made here."""
+        return self._reference(oid, layout_of(cls).naming.name)
+
+    def _reference(self, oid: int, class_name: str) -> Persistent:
         obj = self.instance(oid)
         if obj is None:
             cls = codec.persistent_class(class_name)
@@ -190,7 +194,7 @@ class Workspace:
         cls = codec.persistent_class(name)
         if obj is None:
             if issubclass(cls, Container):
-                return self.reference(oid, name)
+                return self._reference(oid, name)
             obj = object.__new__(cls)
             set_oid(obj, oid)
             self._hold(oid, obj)
@@ -215,7 +219,7 @@ class Workspace:
         self.check_open()
         try:
             data = record_format.decode(record).state
-            value, exact = codec.decode_state(data, self.reference, self._blob, fields=False)
+            value, exact = codec.decode_state(data, self._reference, self._blob, fields=False)
         except ValueError as error:
             raise codec.unreadable("a container's value", error) from error
         if not exact and not self.read_only:
@@ -261,7 +265,7 @@ class Workspace:
             if type(obj) is UnknownObject:
                 describe(obj, name, None, version)
             try:
-                state, exact = codec.decode_state(data, self.reference, self._blob, fields=True)
+                state, exact = codec.decode_state(data, self._reference, self._blob, fields=True)
             except ValueError as error:
                 raise codec.unreadable(f"oid {get_oid(obj)} ({name})", error) from error
             if type(obj) is UnknownObject:
@@ -292,6 +296,14 @@ class Workspace:
             self.new.append(obj)
             return oid
         return get_oid(obj)  # type: ignore[return-value]
+
+    def forget_new(self, keep: int) -> None:
+        """Takes back all adoptions but the first `keep`. Those objects are new again."""
+        for obj in self.new[keep:]:
+            del self._instances[self.adopt(obj)]
+            set_oid(obj, None)
+            set_workspace(obj, None)
+        del self.new[keep:]
 
     def record_of(self, obj: Persistent) -> bytes | None:
         """The record to store for a loaded or adopted object, or `None` if it is stored and unchanged."""

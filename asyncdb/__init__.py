@@ -1,1 +1,64 @@
 """An object database with transactions for async Python."""
+
+from asyncdb._containers.counter import Counter
+from asyncdb._containers.map import Map
+from asyncdb._containers.query import Range
+from asyncdb._containers.table import Table
+from asyncdb._database.database import Database
+from asyncdb._database.history import Commit
+from asyncdb._database.opening import open
+from asyncdb._database.transaction import Transaction
+from asyncdb._errors import (
+    ClassError,
+    ConflictError,
+    CorruptionError,
+    DatabaseClosedError,
+    Error,
+    FormatError,
+    LimitError,
+    NotLoadedError,
+    PackedError,
+    QueryError,
+    ReadOnlyError,
+    StorageError,
+    TransactionClosedError,
+    UniqueError,
+    UnstorableError,
+    WrongKeyError,
+)
+from asyncdb._objects.blob import Blob
+from asyncdb._objects.persistent import Persistent, oid
+from asyncdb._objects.registry import register
+from asyncdb._objects.unknown import Unknown
+
+__all__ = [
+    "Blob",
+    "ClassError",
+    "Commit",
+    "ConflictError",
+    "CorruptionError",
+    "Counter",
+    "Database",
+    "DatabaseClosedError",
+    "Error",
+    "FormatError",
+    "LimitError",
+    "Map",
+    "NotLoadedError",
+    "PackedError",
+    "Persistent",
+    "QueryError",
+    "Range",
+    "ReadOnlyError",
+    "StorageError",
+    "Table",
+    "Transaction",
+    "TransactionClosedError",
+    "UniqueError",
+    "Unknown",
+    "UnstorableError",
+    "WrongKeyError",
+    "oid",
+    "open",
+    "register",
+]

@@ -65,7 +65,7 @@ class _Captured(NamedTuple):
 
 class Workspace:
     __slots__ = (
-        "_blob_source",
+        "blob_source",
         "_fingerprints",
         "_instances",
         "_records",
@@ -93,7 +93,7 @@ class Workspace:
         """The adopted objects and containers, in the order of adoption."""
         self.assigned: list[Persistent] = []
         """An object is appended each time one of its fields is assigned or deleted."""
-        self._blob_source = host.blob_source
+        self.blob_source = host.blob_source
         # Holds weak references if read-only, so that a scan takes no more memory than the cache.
         self._instances: dict[int, Any] = {}
         self._sweep_at = FIRST_SWEEP
@@ -126,7 +126,7 @@ class Workspace:
         if owner is None or owner is self:
             return
         what = f"This {type(obj).__qualname__} (oid {get_oid(obj)}) belongs to"
-        if owner._blob_source is not self._blob_source:
+        if owner.blob_source is not self.blob_source:
             raise TransactionClosedError(
                 f"{what} another database, or to an earlier opening of this one. Store a copy of it, or "
                 "if it is this database's, use the instance from `await tx.get(asyncdb.oid(obj))`."
@@ -236,7 +236,7 @@ class Workspace:
             self._sweep_at = max(FIRST_SWEEP, 2 * len(self._instances))
 
     def _blob(self, descriptor: bytes) -> Blob:
-        return bind(descriptor, self._blob_source, self.host.at)
+        return bind(descriptor, self.blob_source, self.host.at)
 
     def _wake(self, ghost: Persistent, oid: int, cls: type[Persistent], name: str) -> None:
         """Gives a ghost the class that its record names, which an old reference may not have known."""
@@ -325,13 +325,13 @@ class Workspace:
         if self._fingerprints and stored is not None and self._has_fingerprint(encode, subject):
             return None
         try:
-            record, tree, flattener = encode(subject, self._refer, self._blob_source)
+            record, tree, flattener = encode(subject, self._refer, self.blob_source)
             if record == stored or (
                 self._renamed and stored and self._fingerprint(encode, subject) == stored
             ):
                 return None
             if flattener is not None and flattener.needs_trial:
-                codec.try_reading(tree, self._blob_source, fields=where is None)
+                codec.try_reading(tree, self.blob_source, fields=where is None)
         except Refusal as refusal:
             raise refusal.error(where or type(subject).__qualname__) from refusal.__cause__
         if len(record) > _limits.RECORD:
@@ -353,7 +353,7 @@ class Workspace:
     def _fingerprint(self, encode: Encode, subject: object) -> bytes | None:
         """The record, but with new objects inside it and not adopted. `None` if it cannot be stored."""
         try:
-            return encode(subject, self._refer_without_adopting, self._blob_source).record
+            return encode(subject, self._refer_without_adopting, self.blob_source).record
         except (Refusal, Error):
             return None
 

@@ -1,0 +1,168 @@
+"""Applying a transaction's writes to the newest tree.
+
+Nodes keep their oids when they change, so a write stores its leaf and the top, and a branch only when a
+child splits or empties. Nodes are not merged: none is empty, so a scan still costs what it returns.
+"""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Mapping
+from itertools import islice
+from typing import NamedTuple
+
+from asyncdb._containers import entry
+from asyncdb._containers.edits import Draft, Written
+from asyncdb._containers.keys import END
+from asyncdb._containers.node import EMPTY, INNER, Node
+
+
+class Capacity(NamedTuple):
+    keys: int
+    size: int
+    always: int
+    """This many keys fit however large they are."""
+
+    def holds(self, node: Node) -> bool:
+        count = len(node.keys)
+        return count <= self.always or (count <= self.keys and _size(node) <= self.size)
+
+
+LEAF = Capacity(keys=64, size=4096, always=1)
+BRANCH = Capacity(keys=128, size=8192, always=4)
+# Every change rewrites the top, so it is kept small.
+TOP = Capacity(keys=32, size=1024, always=1)
+# Sorting holds the GIL, and with it the event loop.
+SORTED_AT_ONCE = 4096
+
+
+class TreeEdit(NamedTuple):
+    oid: int
+    class_name: str
+    writes: Mapping[bytes, bytes | None]
+    """Entries by key; `None` deletes."""
+    cleared: bool = False
+    is_new: bool = False
+
+    def apply(self, draft: Draft) -> None:
+        top = EMPTY if self.is_new else draft.node_nowait(self.oid)
+        cleared = self.cleared and bool(top.keys)
+        editor = _Editor(draft, self.writes, EMPTY if cleared else top)
+        keys = iter(self.writes)
+        while chunk := sorted(islice(keys, SORTED_AT_ONCE)):
+            editor.write(chunk)
+        if not (editor.changed or cleared or self.is_new):
+            return
+        top = editor.top
+        draft.put_node(self.oid, Node(top.is_leaf, top.keys, top.entries, editor.count), self.class_name)
+        # Nobody else can have read a new container.
+        if not self.is_new:
+            draft.wrote(self.oid, Written(editor.changed, editor.resized or cleared, cleared))
+
+
+class _Editor:
+    def __init__(self, draft: Draft, writes: Mapping[bytes, bytes | None], top: Node) -> None:
+        self._draft = draft
+        self._writes = writes
+        self.top = top
+        self.count = top.count
+        self.changed: list[bytes] = []
+        self.resized = False
+
+    def write(self, keys: list[bytes]) -> None:
+        top = self._edit(self.top, keys)
+        if not top.keys:
+            top = EMPTY
+        while not TOP.holds(top):
+            top = Node(False, *self._store(top, None, b"", appended=False))
+        while not top.is_leaf and len(top.keys) == 1:
+            only = entry.target(top.entries[0])
+            child = self._draft.node_nowait(only)
+            if not TOP.holds(child):
+                break
+            self._draft.drop_node(only)
+            top = child
+        self.top = top
+
+    def _edit(self, node: Node, keys: list[bytes]) -> Node:
+        """The node with the sorted `keys` written, of any size; the same node if it need not change."""
+        return self._edit_leaf(node, keys) if node.is_leaf else self._edit_branch(node, keys)
+
+    def _edit_leaf(self, leaf: Node, written: list[bytes]) -> Node:
+        keys, entries, changed = leaf.keys.copy(), leaf.entries.copy(), self.changed
+        changed_before = len(changed)
+        at = 0
+        for key in written:
+            new = self._writes[key]
+            at = bisect_left(keys, key, at)
+            present = at < len(keys) and keys[at] == key
+            if new == (entries[at] if present else None):
+                continue
+            changed.append(key)
+            if new is None:
+                del keys[at], entries[at]
+            elif present:
+                entries[at] = new
+                continue
+            else:
+                keys.insert(at, key)
+                entries.insert(at, new)
+            # A table keeps its indexes from END up, and they do not count.
+            if key < END:
+                self.count += -1 if new is None else 1
+                self.resized = True
+        return leaf if len(changed) == changed_before else Node(True, keys, entries)
+
+    def _edit_branch(self, branch: Node, written: list[bytes]) -> Node:
+        result = branch
+        # From the right, so that a split or a removal moves no child that is still to come.
+        stop = len(written)
+        while stop:
+            at = bisect_right(branch.keys, written[stop - 1], 1) - 1
+            start = bisect_left(written, branch.keys[at], 0, stop) if at else 0
+            oid = entry.target(branch.entries[at])
+            child = self._draft.node_nowait(oid)
+            edited = self._edit(child, written[start:stop])
+            if edited is not child:
+                appended = written[start] > child.keys[-1]
+                keys, entries = self._store(edited, oid, branch.keys[at], appended)
+                if len(keys) != 1:
+                    if result is branch:
+                        result = Node(False, branch.keys.copy(), branch.entries.copy())
+                    result.keys[at : at + 1] = keys
+                    result.entries[at : at + 1] = entries
+            stop = start
+        return result
+
+    def _store(
+        self, node: Node, oid: int | None, bound: bytes, appended: bool
+    ) -> tuple[list[bytes], list[bytes]]:
+        """Stores the node in as many pieces as it needs, and gives their keys and entries for a parent."""
+        keys: list[bytes] = []
+        entries: list[bytes] = []
+        if not node.keys and oid is not None:
+            self._draft.drop_node(oid)
+        for piece in _pieces(node, appended):
+            if oid is None or keys:
+                oid = self._draft.new_node_oid()
+            self._draft.put_node(oid, piece, INNER)
+            keys.append(piece.keys[0] if keys else bound)
+            entries.append(entry.reference(oid))
+        return keys, entries
+
+
+def _pieces(node: Node, appended: bool) -> list[Node]:
+    """Even pieces leave room for inserts. Where keys come in order, full ones waste none."""
+    capacity = LEAF if node.is_leaf else BRANCH
+    if capacity.holds(node):
+        return [node] if node.keys else []
+    count = len(node.keys)
+    wanted = max(-(-count // capacity.keys), -(-_size(node) // capacity.size))
+    step = capacity.keys if appended and count > capacity.keys else max(-(-count // wanted), capacity.always)
+    slices = (
+        Node(node.is_leaf, node.keys[at : at + step], node.entries[at : at + step])
+        for at in range(0, count, step)
+    )
+    return [piece for part in slices for piece in _pieces(part, False)]
+
+
+def _size(node: Node) -> int:
+    return sum(map(len, node.keys)) + sum(map(len, node.entries))

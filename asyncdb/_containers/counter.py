@@ -1,0 +1,100 @@
+"""`Counter`: a number that many transactions add to without a conflict."""
+
+from collections.abc import Callable
+from typing import NamedTuple, cast
+
+from asyncdb._containers.edits import Draft, Edit
+from asyncdb._containers.host import Host, StoredContainer
+from asyncdb._errors import PackedError
+from asyncdb._formats import record
+from asyncdb._objects.registry import register
+
+COUNTER = "asyncdb.Counter"
+
+
+def encode_counter(value: int) -> bytes:
+    return record.encode(COUNTER, 1, (), (), value.to_bytes(value.bit_length() // 8 + 1, signed=True))
+
+
+def decode_counter(data: bytes) -> int:
+    return int.from_bytes(record.decode(data).state, signed=True)
+
+
+class _Addition(NamedTuple):
+    oid: int
+    amount: int
+    is_new: bool
+
+    def apply(self, draft: Draft) -> None:
+        newest = encode_counter(0) if self.is_new else draft.record(self.oid)
+        if newest is None:
+            raise PackedError(f"Counter {self.oid} was unreachable, and a pack has removed it.")
+        draft.put_record(self.oid, encode_counter(decode_counter(newest) + self.amount))
+
+
+class _Added:
+    """What one transaction adds."""
+
+    def __init__(self, amount: int, is_new: bool) -> None:
+        self.amount = amount
+        self.is_new = is_new
+
+    async def prepare(self, host: Host, oid: int) -> Edit | None:
+        return _Addition(oid, self.amount, self.is_new) if self.amount or self.is_new else None
+
+    async def capture(self, host: Host) -> Callable[[], None]:
+        amount = self.amount
+
+        def restore() -> None:
+            self.amount = amount
+
+        return restore
+
+    def discard(self) -> None:
+        self.amount = 0
+
+
+class Counter(StoredContainer):
+    """An integer. `add` never conflicts; `value` is a read like any other."""
+
+    __slots__ = ("_added",)
+
+    def __init__(self, value: int = 0) -> None:
+        self._added = _Added(_whole(value), is_new=True)
+
+    def _start_stored(self) -> None:
+        self._added = _Added(0, is_new=False)
+
+    def _participant(self) -> _Added:
+        return self._added
+
+    def _new_contents(self) -> object:
+        return self._added.amount
+
+    def add(self, n: int = 1) -> None:
+        """Adds `n`, which may be negative, to whatever the value is at commit."""
+        workspace, oid = self._asyncdb_workspace, self._asyncdb_oid
+        if workspace is not None and oid is not None:
+            workspace.check_writable()
+            cast(Host, workspace.host).enlist(oid, self._added)
+        self._added.amount += _whole(n)
+
+    async def value(self) -> int:
+        """The value, with this transaction's additions."""
+        workspace, oid = self._asyncdb_workspace, self._asyncdb_oid
+        if workspace is not None:
+            workspace.check_open()
+        if workspace is None or oid is None or self._added.is_new:
+            return self._added.amount
+        host = cast(Host, workspace.host)
+        host.read_whole(oid)
+        return decode_counter(await host.record(oid)) + self._added.amount
+
+
+def _whole(number: int) -> int:
+    if not isinstance(number, int):
+        raise TypeError(f"A Counter holds an int, not a {type(number).__name__}. Count in a smaller unit.")
+    return int(number)
+
+
+register(Counter, name=COUNTER)

@@ -1,0 +1,87 @@
+"""What a transaction hands to the commit: the keys that it read, and edits to make to the newest state.
+
+An `Edit` is made on the event loop and applied later on the writer's thread, under the writer lock. So it
+holds bytes only, never a user's objects.
+"""
+
+from collections.abc import Callable, Coroutine, Sequence
+from typing import NamedTuple, Protocol, TypeVar, cast
+
+from asyncdb._containers.node import Node
+
+T = TypeVar("T")
+
+
+class Reads:
+    """What one transaction has read of one container."""
+
+    __slots__ = ("counted", "keys", "ranges")
+
+    def __init__(self) -> None:
+        self.keys: set[bytes] = set()
+        self.ranges: list[list[bytes]] = []
+        """Pairs of low and high, half-open. A scan widens its own as it goes."""
+        self.counted = False
+
+
+class Written(NamedTuple):
+    """What one commit did to one container. It is logged, for conflicts and undo."""
+
+    keys: Sequence[bytes]
+    resized: bool = False
+    cleared: bool = False
+
+
+class Nodes(Protocol):
+    """The nodes of all trees at one moment. A reserved tree that was never written is empty."""
+
+    def node_nowait(self, oid: int) -> Node | None:
+        """`None` if it would have to wait."""
+
+    async def node(self, oid: int) -> Node: ...
+
+
+class Draft(Nodes, Protocol):
+    """One transaction in the making. It reads the newest state, its own edits included, by blocking."""
+
+    @property
+    def tid(self) -> int: ...
+
+    def record(self, oid: int) -> bytes | None: ...
+
+    def node_nowait(self, oid: int) -> Node: ...
+
+    def put_record(self, oid: int, data: bytes) -> None: ...
+
+    def put_node(self, oid: int, node: Node, class_name: str) -> None: ...
+
+    def drop_node(self, oid: int) -> None:
+        """Says that nothing refers to it any more, so it need not be written."""
+
+    def new_node_oid(self) -> int: ...
+
+    def wrote(self, container: int, written: Written) -> None: ...
+
+    def uses_blocks(self) -> None:
+        """Has the blocks synced before the commit."""
+
+    def on_durable(self, action: Callable[[], None]) -> None:
+        """Runs `action` once the commit is durable, in commit order, still under the writer lock."""
+
+
+class Edit(Protocol):
+    @property
+    def oid(self) -> int:
+        """The container that it changes."""
+
+    def apply(self, draft: Draft) -> None:
+        """If it raises, this transaction fails, and no other."""
+
+
+def finish(reading: Coroutine[object, None, T]) -> T:
+    """Runs code that awaits only a `Draft`, which never suspends. Both sides thus share one tree reader."""
+    try:
+        reading.send(None)
+    except StopIteration as done:
+        return cast(T, done.value)
+    raise AssertionError("a draft's reader suspended")

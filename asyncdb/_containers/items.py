@@ -1,0 +1,306 @@
+"""A `Map`'s keys and values in one transaction, between the user's objects and the tree's bytes."""
+
+from collections.abc import AsyncIterator, Callable
+from typing import Any, NamedTuple
+
+from asyncdb._containers import entry
+from asyncdb._containers.btree import TreeEdit
+from asyncdb._containers.edits import Edit
+from asyncdb._containers.host import Host
+from asyncdb._containers.key_reader import decode_key
+from asyncdb._containers.keys import END, encode_key, is_plain, prefix_bounds
+from asyncdb._containers.node import MAP
+from asyncdb._containers.view import View, lookup
+from asyncdb._objects.persistent import Persistent, is_loaded, oid, workspace_of
+from asyncdb._objects.workspace import OutOfOids, Workspace
+
+Item = tuple[Any, Any]
+"""An own write: the key and the value, as the user gave them."""
+
+MISSING: Any = object()
+IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes})
+# Above every real oid.
+PROVISIONAL = 1 << 63
+
+
+class Scan(NamedTuple):
+    low: bytes
+    high: bytes
+    reverse: bool
+    limit: int | None
+
+
+def check_limit(limit: int | None) -> None:
+    if limit is not None and not isinstance(limit, int):
+        raise TypeError(f"A limit is an int or None, not {type(limit).__name__}.")
+    if limit is not None and limit < 0:
+        raise ValueError(f"A limit cannot be negative, and this one is {limit}.")
+
+
+class Items(View[Item]):
+    """With no `host` the map is new: it may have no transaction yet, and holds own writes only."""
+
+    __slots__ = ("_count", "_provisional", "_watched", "host")
+
+    def __init__(self, host: Host | None = None, tree: int = 0) -> None:
+        super().__init__(host, tree, None if host is None else host.reads_of(tree))
+        self.host = host
+        # Plain values that were handed out, each with the entry it came from: they may change in place.
+        self._watched: dict[bytes, tuple[Any, bytes]] = {}
+        self._provisional: dict[int, tuple[int, Persistent]] | None = None
+        self._count: _Count | None = None
+
+    # Keys
+
+    def encode(self, key: object) -> bytes:
+        return encode_key(key, self._key_oid)
+
+    def _key_oid(self, obj: Persistent) -> int:
+        """A new object has no oid yet. It keeps a stand-in until the commit encodes its keys again."""
+        if self._provisional is None:
+            self._provisional = {}
+        if id(obj) not in self._provisional:
+            if self.host is not None:
+                self.host.workspace.check_own(obj)
+            if (known := oid(obj)) is not None:
+                return known
+            self._provisional[id(obj)] = (PROVISIONAL + len(self._provisional), obj)
+        return self._provisional[id(obj)][0]
+
+    def bounds(
+        self, start: object, stop: object, prefix: object, after: object, reverse: bool, limit: int | None
+    ) -> Scan:
+        check_limit(limit)
+        low, high = (b"", END) if prefix is None else prefix_bounds(prefix, self._key_oid)
+        if start is not None:
+            low = max(low, self.encode(start))
+        if stop is not None:
+            high = min(high, self.encode(stop))
+        if after is not None and reverse:
+            high = min(high, self.encode(after))
+        elif after is not None:
+            low = max(low, self.encode(after) + b"\0")
+        return Scan(low, high, reverse, limit)
+
+    # Writing
+
+    def put(self, encoded: bytes, item: Item | bytes | None) -> None:
+        if self.host is not None and not self.writes:
+            self.host.enlist(self.tree, self)
+        if self._watched:
+            self._watched.pop(encoded, None)
+        self.writes[encoded] = item
+        self.journal.append(encoded)
+
+    def clear(self) -> None:
+        if self.host is not None:
+            self.host.enlist(self.tree, self)
+        self.reset({}, cleared=True)
+
+    def reset(self, writes: dict[bytes, Item | bytes | None], cleared: bool) -> None:
+        super().reset(writes, cleared)
+        self._watched = {}
+        self._count = None
+
+    # Reading
+
+    async def value(self, workspace: Workspace | None, key: object, default: object) -> Any:
+        if workspace is not None and workspace.closed:
+            workspace.check_open()
+        encoded = encode_key(key, self._key_oid)
+        found = await self.get(encoded)
+        if found is not None:
+            return await self.value_of(encoded, found)
+        if default is MISSING:
+            raise KeyError(key)
+        return default
+
+    async def value_of(self, encoded: bytes, found: Item | bytes, *, watch: bool = True) -> Any:
+        if isinstance(found, tuple):
+            value = found[1]
+            return await value if issubclass(type(value), Persistent) and not is_loaded(value) else value
+        host = self.host
+        assert host is not None
+        rest = entry.split(found)[1]
+        if rest[0] == entry.REFERENCE:
+            return await host.instance(entry.target(rest))
+        if host.turn_is_due():
+            await host.turn()
+        if encoded in self._watched:
+            return self._watched[encoded][0]
+        value = host.workspace.decode_value(rest[1:])
+        if not watch or self.reads is None or type(value) in IMMUTABLE:
+            return value
+        # Unless a sibling task replaced the value during the turn.
+        if self.writes.get(encoded, None if self.cleared else found) is found:
+            host.enlist(self.tree, self)
+            self._watched[encoded] = (value, found)
+        return value
+
+    async def pop(self, encoded: bytes) -> Any:
+        found = await self.get(encoded)
+        if found is None:
+            return MISSING
+        watched = self._watched.get(encoded)
+        self.put(encoded, None)
+        return watched[0] if watched else await self.value_of(encoded, found, watch=False)
+
+    async def _key_of(self, encoded: bytes, found: Item | bytes) -> Any:
+        if isinstance(found, tuple):
+            return await _loaded(found[0])
+        key_record = entry.split(found)[0]
+        if key_record is None or self.host is None:
+            return decode_key(encoded)
+        return await _loaded(self.host.workspace.decode_value(key_record))
+
+    async def each(
+        self, workspace: Workspace | None, scan: Scan, keys: bool, values: bool
+    ) -> AsyncIterator[Any]:
+        cursor = self.scan(scan.low, scan.high, scan.reverse)
+        host, left, page = self.host, scan.limit, None
+        while left != 0:
+            if workspace is not None:
+                workspace.check_open()
+            if host is not None and host.turn_is_due():
+                await host.turn()
+            if (step := await cursor.next()) is None:
+                return
+            encoded, found = step
+            if values and host is not None and page is not cursor.page:
+                page = cursor.page
+                coming = [found, *(stored for _, stored in reversed(page))][:left]
+                await host.prefetch(_targets(coming))
+            if left is not None:
+                left -= 1
+            if not values:
+                yield await self._key_of(encoded, found)
+            elif not keys:
+                yield await self.value_of(encoded, found)
+            else:
+                yield await self._key_of(encoded, found), await self.value_of(encoded, found)
+
+    async def count(self) -> int:
+        host = None if self.cleared else self.host
+        if self._count is None:
+            self._count = _Count()
+        count, journal = self._count, self.journal
+        while count.up_to < len(journal):
+            at, key = count.up_to, journal[count.up_to]
+            if host is not None and host.turn_is_due():
+                await host.turn()
+            stored = host is not None and await lookup(host, self.tree, key) is not None
+            if count is not self._count:
+                return await self.count()
+            change = (self.writes[key] is not None) - stored
+            count.total += change - count.changes.get(key, 0)
+            count.changes[key] = change
+            count.up_to = max(count.up_to, at + 1)
+        if host is None:
+            return count.total
+        if self.reads is not None:
+            self.reads.counted = True
+        return (await host.node(self.tree)).count + count.total
+
+    # Committing
+
+    async def prepare(self, host: Host, oid: int) -> Edit | None:
+        writes = await self.entries(host)
+        if writes or self.cleared or self.host is None:
+            return TreeEdit(oid, MAP, writes, self.cleared, self.host is None)
+        return None
+
+    async def entries(self, host: Host) -> dict[bytes, bytes | None]:
+        """All changes, as the tree will hold them."""
+        entries: dict[bytes, bytes | None] = {}
+        entries.update(await self._changed_in_place(host))
+        workspace = host.workspace
+        for encoded, item in self.writes.items():
+            if host.turn_is_due():
+                await host.turn()
+            if not isinstance(item, tuple):
+                entries.setdefault(encoded, item)
+                continue
+            try:
+                stored = self.entry_of(workspace, item)
+            except OutOfOids:
+                stored = await host.adopting(self.entry_of, workspace, item)
+            if self._provisional is not None:
+                encoded = encode_key(item[0], workspace.adopt)
+            entries[encoded] = stored
+        return entries
+
+    def entry_of(self, workspace: Workspace, item: Item) -> bytes:
+        key, value = item
+        if isinstance(value, Persistent):
+            stored = entry.reference(workspace.adopt(value))
+        else:
+            stored = entry.value(workspace.encode_value(value, _place(key)))
+        if type(key) is int or is_plain(key):
+            return stored
+        return entry.spelled(workspace.encode_value(key, "a key of a Map"), stored)
+
+    async def _changed_in_place(self, host: Host) -> dict[bytes, bytes]:
+        changed = {}
+        for encoded, (value, found) in list(self._watched.items()):
+            key_record, rest = entry.split(found)
+            where = _place(decode_key(encoded))
+            new = await host.adopting(host.workspace.changed_value, value, rest[1:], where)
+            if new is not None:
+                changed[encoded] = entry.spelled(key_record, entry.value(new))
+        return changed
+
+    # Savepoints
+
+    async def capture(self, host: Host) -> Callable[[], None]:
+        workspace = host.workspace
+        writes, cleared = self.writes | await self._changed_in_place(host), self.cleared
+        copies: dict[bytes, tuple[Any, bytes]] = {}
+        for encoded, item in writes.items():
+            if not isinstance(item, tuple) or (self._provisional is None and _is_settled(item[1])):
+                continue
+            # This also adopts the new objects that it reaches, so that they are captured too.
+            rest = entry.split(await host.adopting(self.entry_of, workspace, item))[1]
+            if rest[0] == entry.VALUE:
+                copies[encoded] = (item[0], rest[1:])
+
+        def restore() -> None:
+            decoded = {at: (key, workspace.decode_value(copy)) for at, (key, copy) in copies.items()}
+            self.reset(writes | decoded, cleared)
+
+        return restore
+
+    def discard(self) -> None:
+        self.reset({}, cleared=False)
+
+
+class _Count:
+    """How the own writes in the journal before `up_to` change the number of keys."""
+
+    def __init__(self) -> None:
+        self.up_to = 0
+        self.total = 0
+        self.changes: dict[bytes, int] = {}
+
+
+def _is_settled(value: object) -> bool:
+    return type(value) in IMMUTABLE or (isinstance(value, Persistent) and workspace_of(value) is not None)
+
+
+def _targets(found: list[Item | bytes]) -> list[int]:
+    stored = (entry.split(each)[1] for each in found if isinstance(each, bytes))
+    return [entry.target(each) for each in stored if each[0] == entry.REFERENCE]
+
+
+def _place(key: object) -> str:
+    # Python refuses to print an int of thousands of digits.
+    shown = "..." if isinstance(key, int) and key.bit_length() > 256 else repr(key)[:80]
+    return f"the value under the key {shown} of a Map"
+
+
+async def _loaded(key: Any) -> Any:
+    if isinstance(key, Persistent):
+        await key
+    elif isinstance(key, tuple):
+        for part in key:
+            await _loaded(part)
+    return key

@@ -1,0 +1,163 @@
+"""Keys as bytes that sort as the keys do. Equal keys, such as `1`, `1.0` and `True`, give equal bytes.
+
+Every encoding starts with a tag below `END` and delimits itself, so encodings can be joined, and those
+that start with some whole keys `k` lie from `k` up to `k + END`.
+"""
+
+import enum
+import math
+from collections.abc import Callable
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+from fractions import Fraction
+from uuid import UUID
+
+from asyncdb import _limits
+from asyncdb._errors import LimitError
+from asyncdb._objects.persistent import Persistent
+from asyncdb._objects.registry import first_name
+
+NONE = 0x10
+MINUS_INFINITY = 0x1F
+ZERO = 0x29  # An integer of n bytes is tagged ZERO + n or ZERO - n; from 9 on a length follows.
+LONG = 9
+INFINITY = 0x33
+TEXT = 0x40
+BYTES = 0x48
+UNIQUE_ID = 0x50
+DATE = 0x58
+NAIVE_TIME = 0x60
+AWARE_TIME = 0x61
+MEMBER = 0x68
+OBJECT = 0x70
+TUPLE = 0x78
+END = b"\xf0"
+FRACTION = 0xFE
+
+MAX_DEPTH = 32
+MICROSECOND = timedelta(microseconds=1)
+# A day before `datetime.min` in any zone is still above zero.
+TIME_BIAS = 2 * 86_400 * 10**6
+COMPLEMENT = bytes(range(255, -1, -1))
+
+OidOf = Callable[[Persistent], int]
+
+
+def encode_key(key: object, oid_of: OidOf) -> bytes:
+    # The two common kinds skip the chain of type tests.
+    if type(key) is str and "\0" not in key:
+        encoded = b"\x40" + key.encode("utf-8", "surrogatepass") + b"\0"
+    elif type(key) is int and 0 <= key < 1 << 64:
+        size = (key.bit_length() + 7) >> 3
+        return ((ZERO + size) << (size << 3) | key).to_bytes(size + 1)
+    else:
+        encoded = _encode(key, oid_of, 0)
+    if len(encoded) > _limits.KEY:
+        raise _too_long()
+    return encoded
+
+
+def prefix_bounds(prefix: object, oid_of: OidOf) -> tuple[bytes, bytes]:
+    """The range of the keys that begin with `prefix`."""
+    if not isinstance(prefix, str | bytes | tuple):
+        raise TypeError(f"A prefix is a str, bytes or a tuple, not {type(prefix).__name__}.")
+    start = encode_key(prefix, oid_of)[:-1]
+    if isinstance(prefix, tuple):
+        return start, start + END
+    stem = start.rstrip(b"\xff")
+    return start, stem[:-1] + bytes([stem[-1] + 1])
+
+
+def is_plain(key: object) -> bool:
+    """Whether its encoding alone gives the key back, with its type. Any other is stored beside it too."""
+    kind = type(key)
+    if kind in (str, int, bytes, UUID, date) or key is None:
+        return True
+    if isinstance(key, tuple):
+        return kind is tuple and all(map(is_plain, key))
+    if isinstance(key, datetime):
+        return kind is datetime and not key.fold and (key.tzinfo is None or key.tzinfo is UTC)
+    return isinstance(key, float) and kind is float and not key.is_integer()
+
+
+def _encode(key: object, oid_of: OidOf, depth: int) -> bytes:
+    match key:
+        case None:
+            return bytes([NONE])
+        case str():
+            return _delimited(TEXT, str.encode(key, "utf-8", "surrogatepass"))
+        case int():
+            return _integer(int(key))
+        case tuple():
+            if depth == MAX_DEPTH:
+                raise LimitError(f"A key may nest tuples {MAX_DEPTH} deep at most.")
+            return b"".join([bytes([TUPLE]), *[_encode(part, oid_of, depth + 1) for part in key], b"\0"])
+        case float() | Decimal() | Fraction():
+            return _number(key)
+        case bytes():
+            return _delimited(BYTES, key)
+        case UUID():
+            return bytes([UNIQUE_ID]) + key.bytes
+        case datetime():
+            offset = key.utcoffset()
+            elapsed = key.replace(tzinfo=None) - datetime.min - (offset or timedelta())
+            tag = NAIVE_TIME if offset is None else AWARE_TIME
+            return bytes([tag]) + (elapsed // MICROSECOND + TIME_BIAS).to_bytes(8)
+        case date():
+            return bytes([DATE]) + key.toordinal().to_bytes(4)
+        case enum.Enum():
+            member = key.value if isinstance(key, enum.Flag) else key.name
+            return _delimited(MEMBER, first_name(type(key)).encode()) + _encode(member, oid_of, depth)
+        case Persistent():
+            return bytes([OBJECT]) + oid_of(key).to_bytes(8)
+    raise TypeError(
+        f"A {type(key).__name__} cannot be a key. Keys are None, numbers, str, bytes, UUIDs, dates, "
+        "datetimes, enum members, persistent objects, and tuples of these."
+    )
+
+
+def _delimited(tag: int, content: bytes) -> bytes:
+    return bytes([tag]) + content.replace(b"\0", b"\0\xff") + b"\0"
+
+
+def _integer(number: int) -> bytes:
+    size = (number.bit_length() + 7) >> 3
+    if size > _limits.KEY:
+        raise _too_long()
+    body = (size.to_bytes(2) if size >= LONG else b"") + abs(number).to_bytes(size)
+    if number < 0:
+        return bytes([ZERO - min(size, LONG)]) + body.translate(COMPLEMENT)
+    return bytes([ZERO + min(size, LONG)]) + body
+
+
+def _number(number: float | Decimal | Fraction) -> bytes:
+    """The floor, then the rest as a continued fraction: that is exact for every kind of number."""
+    if number.is_nan() if isinstance(number, Decimal) else number != number:
+        raise ValueError("NaN cannot be a key: it is equal to nothing, so it could not be found again.")
+    if number in (math.inf, -math.inf):
+        return bytes([INFINITY if number > 0 else MINUS_INFINITY])
+    if isinstance(number, Decimal) and number and _digits(number) > 3 * _limits.KEY:
+        raise _too_long()
+    numerator, denominator = number.as_integer_ratio()
+    if denominator.bit_length() > 8 * _limits.KEY:
+        raise _too_long()
+    floor, numerator = divmod(numerator, denominator)
+    if not numerator:
+        return _integer(floor)
+    terms = []
+    while numerator:
+        term, rest = divmod(denominator, numerator)
+        terms.append(_integer(term))
+        denominator, numerator = numerator, rest
+    terms.append(bytes([INFINITY]))
+    # A greater first, third, ... term makes a smaller number.
+    terms[::2] = [term.translate(COMPLEMENT) for term in terms[::2]]
+    return b"".join([_integer(floor), bytes([FRACTION]), *terms])
+
+
+def _digits(number: Decimal) -> int:
+    return abs(number.adjusted()) + len(number.as_tuple().digits)
+
+
+def _too_long() -> LimitError:
+    return LimitError(f"A key may take {_limits.KEY:,} bytes at most. Use a digest of it as the key.")

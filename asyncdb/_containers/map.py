@@ -1,0 +1,182 @@
+"""`Map`: a persistent mapping of any size, ordered by key."""
+
+from collections.abc import AsyncIterator, Coroutine, Iterable, Mapping
+from typing import Any, Generic, NoReturn, TypeVar, cast, overload
+
+from asyncdb._containers.host import Host, StoredContainer
+from asyncdb._containers.items import MISSING, Items
+from asyncdb._containers.node import MAP
+from asyncdb._objects.persistent import Persistent
+from asyncdb._objects.registry import register
+
+K = TypeVar("K")
+V = TypeVar("V")
+D = TypeVar("D")
+
+
+class Map(StoredContainer, Generic[K, V]):
+    """A mapping ordered by key. Reads are awaited; writes are not."""
+
+    __slots__ = ("_items",)
+
+    def __init__(self, items: Mapping[K, V] | Iterable[tuple[K, V]] = ()) -> None:
+        self._items = Items()
+        self.update(items)
+
+    def _start_stored(self) -> None:
+        workspace, oid = self._asyncdb_workspace, self._asyncdb_oid
+        assert workspace is not None and oid is not None
+        self._items = Items(cast(Host, workspace.host), oid)
+
+    def _participant(self) -> Items:
+        return self._items
+
+    def _new_contents(self) -> object:
+        return [item for item in self._items.writes.values() if item is not None]
+
+    def _check_open(self) -> None:
+        if self._asyncdb_workspace is not None:
+            self._asyncdb_workspace.check_open()
+
+    def _check_writable(self) -> None:
+        if self._asyncdb_workspace is not None:
+            self._asyncdb_workspace.check_writable()
+
+    def _placed(self, container: "Map[Any, Any]") -> None:
+        """Hears that it was made a value of `container`."""
+
+    def __getitem__(self, key: K) -> Coroutine[Any, Any, V]:
+        """`await m[key]` gives the value, or raises `KeyError`."""
+        return self._items.value(self._asyncdb_workspace, key, MISSING)
+
+    @overload
+    def get(self, key: K) -> Coroutine[Any, Any, V | None]: ...
+    @overload
+    def get(self, key: K, default: D) -> Coroutine[Any, Any, V | D]: ...
+    def get(self, key: K, default: object = None) -> Coroutine[Any, Any, object]:
+        """The value, or `default`."""
+        return self._items.value(self._asyncdb_workspace, key, default)
+
+    async def contains(self, key: K) -> bool:
+        """Whether the key is there. The value is not loaded."""
+        self._check_open()
+        return await self._items.get(self._items.encode(key)) is not None
+
+    async def count(self) -> int:
+        """The number of keys, without a scan. It conflicts with any insert or delete."""
+        self._check_open()
+        return await self._items.count()
+
+    def __setitem__(self, key: K, value: V) -> None:
+        workspace = self._asyncdb_workspace
+        encoded = self._items.encode(key)
+        if workspace is not None:
+            workspace.check_writable()
+            if isinstance(value, Persistent):
+                workspace.check_own(value)
+        if isinstance(value, Map):
+            value._placed(self)
+        self._items.put(encoded, (key, value))
+
+    def __delitem__(self, key: K) -> None:
+        """Removes the key if it is there."""
+        self._check_writable()
+        self._items.put(self._items.encode(key), None)
+
+    def update(self, items: Mapping[K, V] | Iterable[tuple[K, V]]) -> None:
+        """Sets each key of a mapping, or of some pairs."""
+        self._check_writable()
+        for key, value in items.items() if isinstance(items, Mapping) else items:
+            self[key] = value
+
+    def clear(self) -> None:
+        """Removes every key."""
+        self._check_writable()
+        self._items.clear()
+
+    async def setdefault(self, key: K, default: V) -> V:
+        """The value; if there is none, `default` is stored first."""
+        self._check_open()
+        encoded = self._items.encode(key)
+        found = await self._items.get(encoded)
+        if found is None:
+            self[key] = default
+            found = (key, default)
+        return cast(V, await self._items.value_of(encoded, found))
+
+    @overload
+    async def pop(self, key: K) -> V: ...
+    @overload
+    async def pop(self, key: K, default: D) -> V | D: ...
+    async def pop(self, key: K, default: object = MISSING) -> object:
+        """Removes the key and gives its value; else `default`, or with none given, `KeyError`."""
+        self._check_writable()
+        value = await self._items.pop(self._items.encode(key))
+        if value is MISSING and default is MISSING:
+            raise KeyError(key)
+        return default if value is MISSING else value
+
+    def keys(
+        self,
+        start: object = None,
+        stop: object = None,
+        *,
+        prefix: object = None,
+        after: K | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> AsyncIterator[K]:
+        """The keys with `start <= key < stop`, in order.
+
+        `prefix` begins a str, bytes or tuple key. `after` is the last key of the page before.
+        """
+        scan = self._items.bounds(start, stop, prefix, after, reverse, limit)
+        return self._items.each(self._asyncdb_workspace, scan, keys=True, values=False)
+
+    def values(
+        self,
+        start: object = None,
+        stop: object = None,
+        *,
+        prefix: object = None,
+        after: K | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> AsyncIterator[V]:
+        """The values of the keys that `keys` gives."""
+        scan = self._items.bounds(start, stop, prefix, after, reverse, limit)
+        return self._items.each(self._asyncdb_workspace, scan, keys=False, values=True)
+
+    def items(
+        self,
+        start: object = None,
+        stop: object = None,
+        *,
+        prefix: object = None,
+        after: K | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+    ) -> AsyncIterator[tuple[K, V]]:
+        """The keys that `keys` gives, each with its value."""
+        scan = self._items.bounds(start, stop, prefix, after, reverse, limit)
+        return self._items.each(self._asyncdb_workspace, scan, keys=True, values=True)
+
+    def __aiter__(self) -> AsyncIterator[K]:
+        return self.keys()
+
+    def __len__(self) -> NoReturn:
+        raise TypeError(f"len() cannot wait for a {type(self).__name__}. Use `await m.count()`.")
+
+    def __contains__(self, key: object) -> NoReturn:
+        raise TypeError(f"`in` cannot wait for a {type(self).__name__}. Use `await m.contains(key)`.")
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError(f"`for` cannot wait for a {type(self).__name__}. Use `async for`.")
+
+    def __reversed__(self) -> NoReturn:
+        raise TypeError(
+            f"reversed() cannot wait for a {type(self).__name__}. Use `async for` on `m.keys(reverse=True)`."
+        )
+
+
+register(Map, name=MAP)

@@ -1,0 +1,67 @@
+"""A B-tree node, and the record that stores it.
+
+A container's own record is the top node of its tree, so a small container is one record.
+"""
+
+import struct
+from itertools import accumulate, pairwise
+
+from asyncdb._containers import entry
+from asyncdb._formats import record
+
+MAP = "asyncdb.Map"
+TABLE = "asyncdb.Table"
+HIDDEN = "asyncdb.Hidden"
+INNER = "asyncdb.Node"
+CLASS_NAMES = frozenset({MAP, TABLE, HIDDEN, INNER})
+
+# Whether it is a leaf, the number of its keys, and in a top node the number of the container's keys.
+HEADER = struct.Struct("<?HQ")
+
+
+class Node:
+    """Never changed once it is made, since transactions share it.
+
+    In a branch each entry refers to a child, and each key but the first is a lower bound of that child.
+    """
+
+    __slots__ = ("count", "entries", "is_leaf", "keys")
+
+    def __init__(self, is_leaf: bool, keys: list[bytes], entries: list[bytes], count: int = 0) -> None:
+        self.is_leaf = is_leaf
+        self.keys = keys
+        self.entries = entries
+        self.count = count
+
+
+EMPTY = Node(True, [], [])
+
+
+def encode_node(node: Node, class_name: str) -> bytes:
+    size = len(node.keys)
+    entries = b"".join(node.entries)
+    # Most nodes hold references only, which need no loop.
+    if len(entries) == 9 * size and entries[::9] == b"R" * size:
+        oids, blobs = list(struct.unpack("<" + "xQ" * size, entries)), list[bytes]()
+    else:
+        oids, blobs = entry.referents(node.entries)
+    lengths = struct.pack(f"<{size}H{size}I", *map(len, node.keys), *map(len, node.entries))
+    state = b"".join([HEADER.pack(node.is_leaf, size, node.count), lengths, *node.keys, entries])
+    return record.encode(class_name, 1, oids, blobs, state)
+
+
+def decode_node(data: bytes) -> Node:
+    """Raises `ValueError` if `data` is no node's record."""
+    class_name, _, _, _, state = record.decode(data)
+    if class_name not in CLASS_NAMES:
+        raise ValueError(f"a {class_name} is no node of a container")
+    try:
+        is_leaf, size, count = HEADER.unpack_from(state)
+        lengths = struct.unpack_from(f"<{size}H{size}I", state, HEADER.size)
+    except struct.error:
+        raise ValueError("a node is shorter than its header") from None
+    offsets = list(accumulate(lengths, initial=HEADER.size + 6 * size))
+    if offsets[-1] != len(state) or not (is_leaf or size):
+        raise ValueError("a node's lengths do not add up")
+    parts = [state[start:stop] for start, stop in pairwise(offsets)]
+    return Node(is_leaf, parts[:size], parts[size:], count)

@@ -1,0 +1,131 @@
+"""`Table`: a `Map` of persistent objects, with secondary indexes."""
+
+from collections.abc import AsyncIterator, Iterable, Mapping
+from typing import Any, TypeVar, cast
+
+from asyncdb._containers.host import Host
+from asyncdb._containers.indexes import Definitions, fields_of
+from asyncdb._containers.items import check_limit
+from asyncdb._containers.map import Map
+from asyncdb._containers.node import TABLE
+from asyncdb._containers.rows import Rows
+from asyncdb._errors import QueryError
+from asyncdb._objects.persistent import Container, Persistent, workspace_of
+from asyncdb._objects.registry import register
+from asyncdb._objects.workspace import Workspace
+
+K = TypeVar("K")
+V = TypeVar("V", bound=Persistent)
+IndexName = str | tuple[str, ...]
+
+
+class Table(Map[K, V]):
+    """A `Map` of persistent objects that can be found by their fields.
+
+    An index is a field name, or a tuple of names.
+    """
+
+    __slots__ = ("_home",)
+
+    _items: Rows
+
+    def __init__(self, *, indexes: Iterable[IndexName] = (), unique: Iterable[IndexName] = ()) -> None:
+        definitions = Definitions()
+        for names, is_unique in ((indexes, False), (unique, True)):
+            if isinstance(names, str):
+                raise TypeError(f"A table takes a list of indexes. Write [{names!r}], not {names!r}.")
+            for name in names:
+                definitions = definitions.including(fields_of(name), is_unique)
+        self._items = Rows(defined=definitions)
+        self._home: Map[Any, Any] | None = None
+
+    def _start_stored(self) -> None:
+        workspace, oid = self._asyncdb_workspace, self._asyncdb_oid
+        assert workspace is not None and oid is not None
+        self._items = Rows(cast(Host, workspace.host), oid)
+        self._home = None
+
+    def _new_contents(self) -> object:
+        return super()._new_contents(), self._items.defined and self._items.defined.encode()
+
+    def _placed(self, container: Map[Any, Any]) -> None:
+        self._home = container
+
+    def _workspace(self) -> Workspace | None:
+        """A new table belongs to its transaction only from the commit on, unless it needs oids before."""
+        return self._asyncdb_workspace or (self._home and workspace_of(self._home))
+
+    async def _host(self) -> Host:
+        workspace = self._workspace()
+        if workspace is None:
+            raise QueryError(
+                "This table is in no transaction yet, so its objects can have no oids. Store it first: "
+                "`table = await tx.root.setdefault(name, table)`. Until then, use `table[key] = obj`."
+            )
+        workspace.check_open()
+        host = cast(Host, workspace.host)
+        if self._asyncdb_workspace is None:
+            self._items.forget_queries()
+            await host.adopting(workspace.adopt, self)
+        return host
+
+    def __setitem__(self, key: K, value: V) -> None:
+        super().__setitem__(key, _row(value))
+
+    async def add(self, obj: V) -> int:
+        """Stores the object under its oid, and returns that."""
+        _row(obj)
+        host = await self._host()
+        self._check_writable()
+        key = await host.adopting(host.workspace.adopt, obj)
+        self[cast(K, key)] = obj
+        return key
+
+    def find(
+        self,
+        conditions: Mapping[str, object] | None = None,
+        /,
+        *,
+        after: V | int | None = None,
+        reverse: bool = False,
+        limit: int | None = None,
+        **fields: object,
+    ) -> AsyncIterator[V]:
+        """The objects whose fields have these values, or lie in a `Range`; by index, then by oid.
+
+        `after` is the last object of the page before, or its oid.
+        """
+        check_limit(limit)
+        if not isinstance(after, Persistent | int | None):
+            raise TypeError(f"`after` is an object or its oid, not a {type(after).__name__}.")
+        return self._items.find(self._host, {**(conditions or {}), **fields}, after, reverse, limit)
+
+    async def find_one(self, conditions: Mapping[str, object] | None = None, /, **fields: object) -> V | None:
+        """The first object that `find` gives, or `None`."""
+        wanted = {**(conditions or {}), **fields}
+        found: list[V] = [obj async for obj in self._items.find(self._host, wanted, None, False, 1)]
+        return found[0] if found else None
+
+    async def add_index(self, index: IndexName, *, unique: bool = False) -> None:
+        """Indexes every object, unless the table has this index. A unique index stays unique."""
+        fields = fields_of(index)
+        self._check_writable()
+        await self._items.add_index(self._workspace() and await self._host(), fields, unique)
+
+    async def drop_index(self, index: IndexName) -> None:
+        """Removes the index, if the table has it."""
+        fields = fields_of(index)
+        self._check_writable()
+        await self._items.drop_index(fields)
+
+
+def _row(value: V) -> V:
+    if not isinstance(value, Persistent) or isinstance(value, Container):
+        raise TypeError(
+            f"A Table holds objects whose class derives from asyncdb.Persistent, not a "
+            f"{type(value).__name__}. A Map holds any value."
+        )
+    return value
+
+
+register(Table, name=TABLE)

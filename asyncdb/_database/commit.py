@@ -1,0 +1,120 @@
+"""From a transaction's live objects to a request for the writer, and from its verdict to an error."""
+
+from typing import cast
+
+from asyncdb import _limits
+from asyncdb._containers.edits import Edit
+from asyncdb._containers.host import StoredContainer, participant_of
+from asyncdb._containers.indexes import DEFINITIONS, POSTING, ROW, values_in
+from asyncdb._containers.key_reader import decode_key
+from asyncdb._containers.keys import END
+from asyncdb._containers.rows import Rows
+from asyncdb._containers.table import Table
+from asyncdb._containers.table_edit import decode_membership, membership_key
+from asyncdb._containers.view import lookup
+from asyncdb._database.batch import too_large
+from asyncdb._database.request import Conflict, Request
+from asyncdb._database.session import Session
+from asyncdb._errors import ConflictError
+from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID
+from asyncdb._objects.persistent import get_oid
+from asyncdb._objects.workspace import OutOfOids
+
+
+async def prepare(session: Session) -> Request:
+    workspace = session.workspace
+    records = dict(session.replaced)
+    size = 0
+    for obj in workspace.loaded.copy():
+        if session.turn_is_due():
+            await session.turn()
+        try:
+            data = workspace.record_of(obj)
+        except OutOfOids:
+            data = await session.adopting(workspace.record_of, obj)
+        if data is not None:
+            records[cast(int, get_oid(obj))] = data
+            if (size := size + len(data)) > _limits.TRANSACTION:
+                raise too_large(size)
+    if records:
+        await _tell_tables(session, records)
+    edits: list[Edit] = []
+    for oid, new, participant in session.holders() if workspace.new or session.participants else ():
+        if session.turn_is_due():
+            await session.turn()
+        if new is not None:
+            try:
+                data = workspace.record_of(new)
+            except OutOfOids:
+                data = await session.adopting(workspace.record_of, new)
+            assert data is not None
+            records[oid] = data
+            if (size := size + len(data)) > _limits.TRANSACTION:
+                raise too_large(size)
+        elif participant is not None and (edit := await participant.prepare(session, oid)) is not None:
+            edits.append(edit)
+    request = Request(session.at, records, edits)
+    request.objects = cast(list[int], [*map(get_oid, workspace.loaded), *session.read_records])
+    request.containers = session.read_containers.copy()
+    request.blobs = session.blobs
+    return request
+
+
+async def _tell_tables(session: Session, changed: dict[int, bytes]) -> None:
+    """Indexes follow a change however the object was reached. Joining a table meanwhile is a conflict."""
+    reads = session.reads_of(MEMBERSHIP_OID)
+    assert reads is not None
+    reads.keys.update(map(membership_key, changed))
+    if not (session.node_nowait(MEMBERSHIP_OID) or await session.node(MEMBERSHIP_OID)).keys:
+        return
+    for oid in changed:
+        if session.turn_is_due():
+            await session.turn()
+        for table in decode_membership(await lookup(session, MEMBERSHIP_OID, membership_key(oid))):
+            # A table that nothing reached may have been packed away.
+            if table in session.participants or await session.core.records.get(table, session.at):
+                rows = participant_of(cast(StoredContainer, session.workspace.reference(table, Table)))
+                cast(Rows, rows).changed.add(oid)
+                session.enlist(table, rows)
+
+
+def conflict_error(session: Session, conflict: Conflict) -> ConflictError:
+    return ConflictError(
+        f"Another commit changed {describe(session, conflict)} after this transaction read it. Nothing was "
+        "stored. Run the transaction again; `db.run` does that by itself."
+    )
+
+
+def describe(session: Session, conflict: Conflict) -> str:
+    oid, key = conflict
+    if oid == MEMBERSHIP_OID and key is not None:
+        return f"which tables hold {_name(session, int.from_bytes(key))}"
+    if key is None:
+        return _name(session, oid)
+    if oid in (FILES_OID, ATTRIBUTES_OID):
+        return f"{_key_text(key) if oid == ATTRIBUTES_OID else repr(key.decode())} in {_name(session, oid)}"
+    if key < END:
+        part = f"the key {_key_text(key)}"
+    elif key.startswith(POSTING):
+        part = f"the objects indexed under {', '.join(f'{value!r:.80}' for value in values_in(key[:-8]))}"
+    elif key.startswith(ROW):
+        part = f"the row of object {int.from_bytes(key[-8:])}"
+    else:
+        assert key == DEFINITIONS
+        part = "the indexes"
+    return f"{part} of {_name(session, oid)}"
+
+
+def _key_text(key: bytes) -> str:
+    try:
+        return f"{decode_key(key)!r:.200}"
+    except (ValueError, IndexError):
+        return f"{key!r:.200}"
+
+
+def _name(session: Session, oid: int) -> str:
+    reserved = {ROOT_OID: "the root", FILES_OID: "the files", ATTRIBUTES_OID: "the attributes"}
+    if oid in reserved:
+        return reserved[oid]
+    obj = session.workspace.instance(oid)
+    return f"{'object' if obj is None else type(obj).__qualname__} {oid}"

@@ -1,0 +1,82 @@
+"""The parts of an open database that all its transactions share."""
+
+import os
+import time
+import uuid
+
+import anyio.lowlevel
+
+from asyncdb._blobs.cipher import Cipher, key_check
+from asyncdb._database.batch import Parts
+from asyncdb._database.blobs import BlobStore
+from asyncdb._database.conflicts import Validator
+from asyncdb._database.oids import Oids
+from asyncdb._database.recent import RecentCommits
+from asyncdb._database.records import Records
+from asyncdb._database.writer import Writer
+from asyncdb._errors import FormatError, WrongKeyError
+from asyncdb._model import Identity
+from asyncdb._storage.backend import Backend
+from asyncdb._storage.storage import Storage
+
+KEY_SIZE = 32
+# Work that never has to wait lets other tasks run this often, in seconds.
+TURN = 0.002
+
+
+def new_identity(blob_key: bytes | None) -> Identity:
+    key = blob_key or os.urandom(KEY_SIZE)
+    return Identity(uuid.uuid4().hex, key_check(key), None if blob_key else key)
+
+
+def checked_key(backend: Backend, blob_key: bytes | None) -> bytes:
+    """Also refuses a copy that was never finished."""
+    identity, key = backend.identity, blob_key or backend.identity.key
+    if not identity.complete:
+        raise FormatError(
+            f"{backend.location} is an unfinished copy: the backup, salvage or import that made it was "
+            "interrupted. Run that again."
+        )
+    if key is None:
+        raise WrongKeyError(
+            f"{backend.location} needs its blob key. Pass it as `blob_key` (or `--key-file`); if the key was "
+            "generated, put `blobs/key` back from a backup."
+        )
+    if key_check(key) != identity.key_check:
+        raise WrongKeyError(
+            f"The {'given' if blob_key else 'stored'} blob key is not the one that {backend.location} was "
+            "made with. Nothing was changed."
+        )
+    return key
+
+
+class Core:
+    """Making and closing it block."""
+
+    def __init__(self, backend: Backend, key: bytes, *, read_only: bool, cache_size: int) -> None:
+        self.backend = backend
+        self.read_only = read_only
+        self.cipher = Cipher(key)
+        self.recent = RecentCommits(cache_size, backend.last_tid)
+        backend.follow(self.recent)
+        self.storage = Storage(backend)
+        self.records = Records(self.storage, self.recent)
+        self.blobs = BlobStore(self.storage, self.records, self.cipher)
+        validator = Validator(backend, self.recent, self.cipher)
+        parts = Parts(backend, self.records, self.recent, validator, self.cipher, self.blobs)
+        self.writer = Writer(self.storage, parts)
+        self.oids = Oids(self.writer)
+        self.next_turn = 0.0
+
+    async def turn(self) -> None:
+        """Lets other tasks run. Call it once `time.monotonic()` has passed `next_turn`."""
+        self.next_turn = time.monotonic() + TURN
+        await anyio.lowlevel.checkpoint()
+        self.next_turn = time.monotonic() + TURN
+
+    def close(self) -> None:
+        self.storage.closed = True
+        try:
+            self.storage.close(self.writer.stop)
+        finally:
+            self.recent.skipped_to(self.recent.floor)

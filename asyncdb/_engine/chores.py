@@ -1,0 +1,117 @@
+"""The work that keeps derived files up with the log, on a thread beside the commits.
+
+None of it is needed for a right answer, so a failure is logged and the work is tried again later.
+"""
+
+import logging
+import threading
+import time
+
+from asyncdb._engine.follower import Follower
+from asyncdb._engine.segments import chain
+from asyncdb._errors import Error
+
+logger = logging.getLogger("asyncdb")
+
+REST_PER_SECOND_OF_WORK = 3
+"""Scattered changes to a large index rewrite many nodes, and fewer checkpoints rewrite fewer."""
+REST_AFTER_FAILURE = 2.0
+SHORTEST_REST = 0.01
+OVERDUE = 8
+"""At this many times the threshold, memory matters more than rest."""
+
+
+class Chores:
+    def __init__(self, follower: Follower) -> None:
+        self._follower = follower
+        self._tuning = follower.tuning
+        self._read_only = follower.segments.read_only
+        self._indexes_due = False
+        self._wanted = threading.Event()
+        self._stopping = threading.Event()
+        self._starting = threading.Lock()
+        self._thread: threading.Thread | None = None
+
+    def start(self) -> None:
+        self._indexes_due = not self._read_only and bool(self._lacking())
+        self.poke()
+
+    def poke(self, *, finished_segment: bool = False) -> None:
+        """Sets off what is due. The opener that finishes a segment writes its index."""
+        if finished_segment:
+            self._indexes_due = True
+        if self._wanted.is_set() or not self._is_due():
+            return
+        if not self._tuning.background:
+            self._work()
+            return
+        self._wanted.set()
+        with self._starting:
+            if self._thread is None:
+                self._thread = threading.Thread(target=self._run, name="asyncdb-checkpoints", daemon=True)
+                self._thread.start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._wanted.set()
+        if self._thread:
+            self._thread.join()
+
+    def finish(self) -> None:
+        """Leaves nothing for the next open to do."""
+        self._work(final=True)
+
+    def _is_due(self) -> bool:
+        return self._indexes_due or self._checkpoint_due()
+
+    def _checkpoint_due(self, times: int = 1) -> bool:
+        index = self._follower.index
+        return (
+            index.records_behind >= times * self._tuning.checkpoint_records
+            or index.bytes_behind >= times * self._tuning.checkpoint_bytes
+        )
+
+    def _run(self) -> None:
+        while self._wanted.wait() and not self._stopping.is_set():
+            started = time.monotonic()
+            succeeded = self._work()
+            finished = time.monotonic()
+            if not succeeded:
+                self._stopping.wait(REST_AFTER_FAILURE)
+            rest_until = finished + (finished - started) * REST_PER_SECOND_OF_WORK
+            while not self._stopping.wait(SHORTEST_REST):
+                if time.monotonic() >= rest_until or self._checkpoint_due(OVERDUE):
+                    break
+            self._wanted.clear()
+            # A read-only opener must wait for a writer's checkpoint, so it looks again at the next commit.
+            if self._stopping.is_set() or (succeeded and not self._read_only and self._is_due()):
+                self._wanted.set()
+
+    def _work(self, *, final: bool = False) -> bool:
+        follower = self._follower
+        try:
+            if final or self._checkpoint_due():
+                follower.adopt_checkpoint()
+            if not self._read_only and (final or self._checkpoint_due()):
+                follower.checkpoint(insist=final)
+            if self._indexes_due:
+                self._indexes_due = False
+                self._write_indexes()
+        except (OSError, Error) as error:
+            logger.warning(
+                "Could not bring the index of %s up to date: %s", follower.disk.describe(""), error
+            )
+            return False
+        return True
+
+    def _lacking(self) -> list[int]:
+        index = self._follower.index
+        return self._follower.indexes.lacking(chain(index.origin, index.tip.segment)[:-1])
+
+    def _write_indexes(self) -> None:
+        for number in self._lacking():
+            try:
+                self._follower.indexes.write(number)
+            except FileNotFoundError:
+                # A pack has merged it meanwhile.
+                return

@@ -1,0 +1,119 @@
+"""Pins, by which an opener in any process keeps a pack from dropping what it may still read.
+
+A pin is a shared `flock` on an empty file whose name has a tid, so it ends with its process. An opener that
+cannot make a file, because it is read-only or the disk is full, shares the nearest one below its tid. A pack
+makes one at the horizon that it wants, for those to move up to.
+"""
+
+import re
+import secrets
+import threading
+import time
+from contextlib import closing, suppress
+from typing import NamedTuple
+
+from asyncdb._engine import locks
+from asyncdb._engine.disk import Disk, File
+
+POLL_SECONDS = 0.02
+
+_NAME = re.compile(r"pin-([0-9]+)(-[0-9a-f]+)?")
+
+
+class _Post(NamedTuple):
+    """A file that pins may hold."""
+
+    tid: int
+    path: str
+
+
+class Pins:
+    def __init__(self, disk: Disk, *, read_only: bool) -> None:
+        self._disk = disk
+        self._read_only = read_only
+        self._mutex = threading.Lock()
+        self._held: tuple[_Post, File] | None = None
+
+    def move(self, tid: int) -> None:
+        with self._mutex:
+            if self._held and self._held[0].tid == tid:
+                return
+            with locks.holding(self._disk, locks.PINS, read_only=self._read_only, shared=True) as present:
+                if not present:
+                    return
+                post = self._make_post(tid) or max(
+                    (post for post in self._posts() if post.tid <= tid), default=_Post(0, locks.PIN_AT_ZERO)
+                )
+                if self._held and self._held[0] == post:
+                    return
+                file = self._disk.open(post.path, "read")
+                try:
+                    file.lock(shared=True)
+                except OSError:
+                    file.close()
+                    raise
+                left, self._held = self._held, (post, file)
+            self._leave(left)
+
+    def safe_horizon(self, wanted: int, seconds: float) -> int:
+        """The lowest pin of any other opener, or `wanted`, after at most `seconds` of waiting for better."""
+        deadline = time.monotonic() + seconds
+        with locks.holding(self._disk, locks.PINS, shared=True):
+            self._make_post(wanted)
+        while (lowest := self._lowest_of_others(wanted)) < wanted and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS)
+        return lowest
+
+    def sweep(self) -> None:
+        """Removes the files that no pin holds."""
+        with locks.holding(self._disk, locks.PINS):
+            for post in self._posts():
+                self._remove_if_free(post)
+
+    def close(self) -> None:
+        left, self._held = self._held, None
+        self._leave(left)
+
+    def _lowest_of_others(self, wanted: int) -> int:
+        with self._mutex, locks.holding(self._disk, locks.PINS):
+            if self._held:
+                self._held[1].unlock()
+            try:
+                for post in self._posts():
+                    if post.tid < wanted and not self._is_free(post):
+                        return post.tid
+                return wanted
+            finally:
+                if self._held:
+                    self._held[1].lock(shared=True)
+
+    def _posts(self) -> list[_Post]:
+        matches = filter(None, map(_NAME.fullmatch, self._disk.names(locks.FOLDER)))
+        return sorted(_Post(int(match[1]), f"{locks.FOLDER}/{match[0]}") for match in matches)
+
+    def _make_post(self, tid: int) -> _Post | None:
+        if tid == 0:
+            return _Post(0, locks.PIN_AT_ZERO)
+        if not self._read_only:
+            post = _Post(tid, f"{locks.FOLDER}/pin-{tid}-{secrets.token_hex(6)}")
+            with suppress(OSError):
+                self._disk.open(post.path, "new").close()
+                return post
+        return None
+
+    def _leave(self, left: tuple[_Post, File] | None) -> None:
+        if left:
+            post, file = left
+            file.close()
+            if post.tid and not self._read_only:
+                # What stays behind is swept up later.
+                with suppress(OSError), locks.holding(self._disk, locks.PINS):
+                    self._remove_if_free(post)
+
+    def _is_free(self, post: _Post) -> bool:
+        with closing(self._disk.open(post.path, "read")) as file:
+            return file.lock(wait=False)
+
+    def _remove_if_free(self, post: _Post) -> None:
+        if post.tid and self._is_free(post):
+            self._disk.remove(post.path)

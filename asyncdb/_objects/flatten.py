@@ -142,8 +142,7 @@ class Flattener:
             for item in items:
                 node.append(self.flatten(item))
         except Refusal as refusal:
-            if indexed:
-                refusal.steps.append(f"[{len(node)}]")
+            refusal.steps.append(f"[{len(node)}]" if indexed else "[...]")
             raise
         return node
 

@@ -4,6 +4,9 @@ from functools import partial
 
 import pytest
 
+from asyncdb._engine.memory_disk import MemoryDisk
+from asyncdb._engine.real_disk import RealDisk
+from asyncdb._storage.local import open_local
 from tests.harness.backends import Place
 
 
@@ -15,10 +18,6 @@ def place(request, tmp_path):
 
         place = Place(partial(open_postgres, url))
     else:
-        from asyncdb._engine.memory_disk import MemoryDisk
-        from asyncdb._engine.real_disk import RealDisk
-        from asyncdb._storage.local import open_local
-
         disk = MemoryDisk() if request.param == "memory" else RealDisk(tmp_path / "test.db")
         place = Place(partial(open_local, disk))
     yield place

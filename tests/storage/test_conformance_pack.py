@@ -30,6 +30,11 @@ def present(backend, oids):
     return [oid for oid, found in zip(oids, backend.load(oids, backend.last_tid), strict=True) if found]
 
 
+def with_records(backend):
+    """A backend may keep the newest commit, emptied, so as to remember its tid."""
+    return [each for each in whole_log(backend) if each.records]
+
+
 def packed(log, horizon):
     """The contract, as plainly as it can be put."""
     later = [each for each in log if each.tid > horizon]
@@ -117,14 +122,14 @@ def test_repeated_packs_agree_with_a_model(place, seed):
         horizon = chance.randint(tid - 6, tid)
         pack(backend, horizon)
         log = packed(log + batch, horizon)
-        assert whole_log(backend) == whole_log(other) == log
+        assert with_records(backend) == with_records(other) == log
         for at in range(horizon, tid + 1):
             state = {oid: data for each in log if each.tid <= at for oid, data in each.records}
             assert [each and each.data for each in other.load(oids, at)] == [
                 state.get(oid) or None for oid in oids
             ]
     backend = place.reopen()
-    assert whole_log(backend) == log
+    assert with_records(backend) == log
     assert backend.check(quietly) == []
 
 
@@ -213,7 +218,8 @@ def test_a_pack_that_is_stopped_at_any_step_loses_nothing(place):
             break
         except Stop:
             assert present(backend, [0, 16, 20, 21]) in ([0, 16], [0, 16, 20, 21])
-            commit(backend, {16: thing(b"%d" % steps)})
             assert backend.check(quietly) == []
+        if steps < 3:  # Not each time, or a pack would always have one more step to take.
+            commit(backend, {16: thing(b"%d" % steps)})
     assert steps > 0
     assert present(place.reopen(), [0, 16, 20, 21]) == [0, 16]

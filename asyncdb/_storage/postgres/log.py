@@ -28,9 +28,11 @@ STREAM = f"""
 """
 RECORD = "SELECT data FROM {schema}.records WHERE oid = $1 AND tid = $2"
 HISTORY = f"""
-    SELECT {COMMIT_COLUMNS} FROM {{schema}}.commits JOIN (
+    SELECT found.* FROM (
         SELECT tid FROM {{schema}}.records WHERE oid = $1 AND tid <= $2 ORDER BY tid DESC LIMIT $3
-    ) AS written USING (tid) ORDER BY tid DESC
+    ) AS written CROSS JOIN LATERAL (
+        SELECT {COMMIT_COLUMNS} FROM {{schema}}.commits WHERE tid = written.tid LIMIT 1
+    ) AS found ORDER BY written.tid DESC
 """
 PAGE = commit_page("tid > $1 AND tid <= $2", "$3")
 COMMITS = f"SELECT {COMMIT_COLUMNS} FROM {{schema}}.commits WHERE tid = ANY($1::bigint[])"

@@ -6,3 +6,8 @@ RECORD = 256 * 1024**2
 TRANSACTION = 1000 * 1024**2
 # The log gives the lengths of a commit's user and description as 16 bits.
 DESCRIPTION = 65_535
+ATTRIBUTE_KEY = 1024
+# For a list, all its strings together.
+ATTRIBUTE_VALUE = 16 * 1024**2
+# In items, not bytes.
+ATTRIBUTE_LIST = 65_536

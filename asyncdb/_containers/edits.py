@@ -49,6 +49,9 @@ class Draft(Nodes, Protocol):
 
     def record(self, oid: int) -> bytes | None: ...
 
+    def previous_tid(self, oid: int) -> int:
+        """The tid of the last commit before this one that wrote the record, or 0."""
+
     def node_nowait(self, oid: int) -> Node: ...
 
     def put_record(self, oid: int, data: bytes) -> None: ...

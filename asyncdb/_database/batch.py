@@ -164,6 +164,10 @@ class _Draft:
         cached = self._batch.newest(oid)
         return (cached and cached.data) or None
 
+    def previous_tid(self, oid: int) -> int:
+        cached = self._batch.newest(oid)
+        return cached.tid if cached else 0
+
     def node_nowait(self, oid: int) -> Node:
         own = self.nodes.get(oid)
         return own[0] if own else node_in(self._batch.newest(oid), oid)

@@ -12,6 +12,7 @@ from asyncdb._containers.rows import Rows
 from asyncdb._containers.table import Table
 from asyncdb._containers.table_edit import decode_membership, membership_key
 from asyncdb._containers.view import lookup
+from asyncdb._database.attribute_entries import describe_key
 from asyncdb._database.batch import too_large
 from asyncdb._database.request import Conflict, Request
 from asyncdb._database.session import Session
@@ -91,8 +92,10 @@ def describe(session: Session, conflict: Conflict) -> str:
         return f"which tables hold {_name(session, int.from_bytes(key))}"
     if key is None:
         return _name(session, oid)
-    if oid in (FILES_OID, ATTRIBUTES_OID):
-        return f"{_key_text(key) if oid == ATTRIBUTES_OID else repr(key.decode())} in {_name(session, oid)}"
+    if oid == ATTRIBUTES_OID:
+        return describe_key(key)
+    if oid == FILES_OID:
+        return f"{key.decode()!r} in {_name(session, oid)}"
     if key < END:
         part = f"the key {_key_text(key)}"
     elif key.startswith(POSTING):

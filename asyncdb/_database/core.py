@@ -7,6 +7,7 @@ import uuid
 import anyio.lowlevel
 
 from asyncdb._blobs.cipher import Cipher, key_check
+from asyncdb._database.attribute_keeper import AttributeKeeper
 from asyncdb._database.batch import Parts
 from asyncdb._database.blobs import BlobStore
 from asyncdb._database.conflicts import Validator
@@ -66,6 +67,8 @@ class Core:
         parts = Parts(backend, self.records, self.recent, validator, self.cipher, self.blobs)
         self.writer = Writer(self.storage, parts)
         self.oids = Oids(self.writer)
+        store = backend.attributes
+        self.attributes = AttributeKeeper(store, self.storage, self.records, self.cipher) if store else None
         self.next_turn = 0.0
 
     async def turn(self) -> None:
@@ -74,9 +77,14 @@ class Core:
         await anyio.lowlevel.checkpoint()
         self.next_turn = time.monotonic() + TURN
 
+    def _finish_commits(self) -> None:
+        self.writer.stop()
+        if self.attributes is not None:
+            self.attributes.stop()
+
     def close(self) -> None:
         self.storage.closed = True
         try:
-            self.storage.close(self.writer.stop)
+            self.storage.close(self._finish_commits)
         finally:
             self.recent.skipped_to(self.recent.floor)

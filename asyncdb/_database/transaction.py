@@ -13,8 +13,10 @@ import anyio
 import anyio.lowlevel
 
 from asyncdb._containers.map import Map
+from asyncdb._database.attributes import Attributes
 from asyncdb._database.commit import conflict_error, prepare
 from asyncdb._database.core import Core
+from asyncdb._database.files import Files
 from asyncdb._database.moments import time_of
 from asyncdb._database.request import Request, Reservation
 from asyncdb._database.savepoint import SiblingError, savepoint
@@ -37,6 +39,7 @@ class Transaction:
         "_core",
         "_description",
         "_doom",
+        "_files",
         "_read_only",
         "_request",
         "_reservation",
@@ -58,6 +61,7 @@ class Transaction:
         self._reservation: Reservation | None = None
         self._callbacks: list[Callable[[], object]] = []
         self._doom: BaseException | None = None
+        self._files: Files | None = None
 
     def _entered(self) -> Session:
         if self._session is None:
@@ -87,7 +91,18 @@ class Transaction:
         """The tid that it committed as; `None` before that, after a rollback, or if it changed nothing."""
         return None if self._request is None else self._request.tid
 
-    # WIRING(blobs): `files`. WIRING(attrs): `attrs`.
+    @property
+    def files(self) -> Files:
+        """A tree of files that commits with the objects."""
+        session = self._open()
+        if self._files is None:
+            self._files = Files(session)
+        return self._files
+
+    @property
+    def attrs(self) -> Attributes:
+        """The attributes of paths and of persistent objects."""
+        return Attributes(self._open())
 
     @overload
     async def get(self, oid_or_obj: int | Persistent, cls: type[P]) -> P: ...

@@ -10,9 +10,11 @@ from asyncdb._containers.keys import END
 from asyncdb._containers.map import Map
 from asyncdb._containers.rows import Rows
 from asyncdb._containers.view import View, lookup
+from asyncdb._database.attribute_map import AttributeMap
 from asyncdb._database.commit import describe
 from asyncdb._database.conflicts import overlap
 from asyncdb._database.extension import decode_changes, is_hidden
+from asyncdb._database.file_edits import restore_files
 from asyncdb._database.history import is_users, writers_of
 from asyncdb._database.request import Conflict
 from asyncdb._database.session import Session
@@ -85,9 +87,15 @@ async def _restore_keys(session: Session, before: Session, container: int, writt
         return
     await _check_untouched(session, before.at + 1, container, keys)
     if container == FILES_OID:
-        raise NotImplementedError  # WIRING(blobs): put each path in `keys` back as `before` has it.
+        if obstacle := await restore_files(session, before, keys):
+            raise CannotUndo(
+                f"Tid {before.at + 1} cannot be undone: the newer file {obstacle.decode()!r} is in the way, "
+                "since no path is both a file and a folder. Nothing was stored. Move that file first."
+            )
+        return
     if container == ATTRIBUTES_OID:
-        raise NotImplementedError  # WIRING(attrs): put each of `keys` back as `before` has it.
+        await AttributeMap(session).restore(before, keys)
+        return
     root = session.workspace.reference(ROOT_OID, Map)
     holder = root if container == ROOT_OID else await session.instance(container)
     items = cast(Items, participant_of(cast(StoredContainer, holder)))

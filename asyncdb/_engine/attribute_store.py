@@ -70,7 +70,7 @@ class AttributeStore:
             if self._pair is None or self._pair.journal.tid != previous:
                 self._follow()
                 self._close_small_gap(truth, previous)
-            return self._extend(previous, tid, operations) and not self._is_nearly_full()
+            return bool(self._extend(previous, tid, operations)) and not self._is_nearly_full()
         finally:
             self._mutex.release()
 
@@ -160,20 +160,22 @@ class AttributeStore:
 
     # These take it.
 
-    def _extend(self, previous: int, tid: int, operations: Iterable[Operation]) -> bool:
-        """Appends, if the journal is free, ends at `previous` and has room."""
+    def _extend(self, previous: int, tid: int, operations: Iterable[Operation]) -> bool | None:
+        """False if the journal is unusable or full; `None` if another writer has it, or came first."""
         with self._mutex:
             pair = self._pair
             try:
-                if pair is None or not pair.journal.file.lock(wait=False):
+                if pair is None:
                     return False
+                if not pair.journal.file.lock(wait=False):
+                    return None
                 # A pair that was rotated or found damaged is closed by this, and so unlocked.
                 followed = self._follow()
                 if self._pair is pair:
                     try:
-                        return (
-                            followed and pair.journal.tid == previous and pair.journal.append(operations, tid)
-                        )
+                        if not followed or pair.journal.tid != previous:
+                            return None
+                        return pair.journal.append(operations, tid)
                     finally:
                         pair.journal.file.unlock()
             except OSError:
@@ -216,7 +218,7 @@ class AttributeStore:
         operations = truth.changes(reflected, newest, pair.journal.room // SMALLEST_ENTRY)
         if operations is None:
             return False
-        return self._extend(reflected, newest, operations) or self._follow_to_end() not in (reflected, None)
+        return self._extend(reflected, newest, operations) is not False
 
     def _rewrite(self, truth: Truth) -> None:
         tid = truth.newest()

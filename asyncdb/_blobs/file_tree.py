@@ -124,9 +124,10 @@ class FileReader:
         self, address: Address, depth: int, blocks: int, start: int, stop: int
     ) -> Iterator[Address | bytes]:
         """The addresses of a node's blocks from `start` up to `stop`; for a tail within a node, its bytes."""
-        if depth not in self._nodes or self._nodes[depth][0] != address:
-            self._nodes[depth] = address, *read_node(self._store, address)
-        _, node, data = self._nodes[depth]
+        kept = self._nodes.get(depth)
+        if kept is None or kept[0] != address:
+            kept = self._nodes[depth] = address, *read_node(self._store, address)
+        _, node, data = kept
         each = 1
         while each * NODE_ADDRESSES < blocks:
             each *= NODE_ADDRESSES

@@ -7,12 +7,14 @@ from typing import Self, TypeVar, TypeVarTuple
 
 from asyncdb import _limits
 from asyncdb._database import history, undo
+from asyncdb._database.blobs import Source
 from asyncdb._database.core import Core
 from asyncdb._database.history import Commit
 from asyncdb._database.moments import tid_of
 from asyncdb._database.retries import Queues, Retries
 from asyncdb._database.transaction import Transaction, oid_in, session_of
 from asyncdb._errors import ConflictError, LimitError, ReadOnlyError
+from asyncdb._objects.blob import Blob
 from asyncdb._objects.persistent import Persistent
 from asyncdb._storage.threads import on_new_thread
 
@@ -105,7 +107,13 @@ class Database:
 
         return (await self.run(reverse, user=user, description=description or f"Undo {tid}")).tid
 
-    # WIRING(blobs): `put_blob`.
+    async def put_blob(self, source: Source) -> Blob:
+        """Stores bytes, a `pathlib.Path`, an async iterable of bytes or an object with an async `read(n)`.
+
+        It streams, and needs no transaction. The blob lasts once a commit refers to it.
+        """
+        self._check_writable()
+        return await self._core.blobs.put(source)
 
     async def aclose(self) -> None:
         """Finishes the commits under way and closes, even if the task is cancelled. May be called twice."""

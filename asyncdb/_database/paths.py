@@ -33,11 +33,3 @@ def _problem(path: str) -> str | None:
 def is_within(path: str, folder: str) -> bool:
     """Whether `path` is `folder` or lies below it."""
     return path == folder or path.startswith(folder.removesuffix("/") + "/")
-
-
-def folders_above(path: str) -> list[str]:
-    """The folders that hold `path`, innermost first and without the root."""
-    folders = []
-    while path := path.rpartition("/")[0]:
-        folders.append(path)
-    return folders

@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+import asyncdb
+
 pytest_plugins = ["tests.harness.places", "tests.harness.postgres"]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -65,3 +67,9 @@ def location(request, tmp_path):
     if request.config.getoption("--storage") == "postgres":
         return request.getfixturevalue("postgres_url")
     return str(tmp_path / "test.db")
+
+
+@pytest.fixture
+async def db(location, anyio_backend):
+    async with asyncdb.open(location) as database:
+        yield database

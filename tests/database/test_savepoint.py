@@ -1,0 +1,113 @@
+from contextlib import suppress
+
+import anyio
+import pytest
+
+import asyncdb
+from tests.shop import Abort, Item, User, gather, get, listed, put, users_table
+
+pytestmark = pytest.mark.anyio
+
+
+async def test_an_exception_undoes_the_block_in_the_live_objects_and_travels_on(db):
+    await put(db, before=Item(), inside=Item(), plain=[1], counter=asyncdb.Counter())
+    calls = []
+    async with db.transaction() as tx:
+        before, counter = await tx.root["before"], await tx.root["counter"]
+        before.value = 1
+        tx.root["new"] = new = Item(tags=["kept"])
+        tx.root["own"] = ["kept"]
+        counter.add(1)
+        with pytest.raises(Abort):
+            async with tx.savepoint():
+                inside = await tx.root["inside"]
+                before.value = inside.value = 2
+                for tags in (new.tags, await tx.root["own"], await tx.root["plain"]):
+                    tags.append("undone")
+                counter.add(10)
+                tx.root["undone"] = Item()
+                tx.after_commit(calls.append, "undone")
+                raise Abort
+        assert (before.value, inside.value, new.tags, await counter.value()) == (1, 0, ["kept"], 1)
+    async with db.snapshot() as tx:
+        assert await listed(tx.root) == ["before", "counter", "inside", "new", "own", "plain"]
+        assert (await tx.root["own"], await tx.root["plain"]) == (["kept"], [1])
+    assert ((await get(db, "new")).tags, calls) == (["kept"], [])
+
+
+async def test_savepoints_nest(db):
+    async with db.transaction() as tx:
+        tx.root["item"] = item = Item()
+        async with tx.savepoint():
+            item.tags.append("outer")
+            with suppress(Abort):
+                async with tx.savepoint():
+                    item.tags.append("inner")
+                    raise Abort
+    assert (await get(db, "item")).tags == ["outer"]
+
+
+async def test_what_was_made_in_an_undone_block_is_not_stored(db):
+    await put(db, users=users_table())
+    async with db.transaction() as tx:
+        users, user = await tx.root["users"], User("ada")
+        with suppress(Abort):
+            async with tx.savepoint():
+                await users.add(user)
+                assert await users.find_one(email="ada") is user
+                raise Abort
+        assert await users.find_one(email="ada") is None
+    assert (asyncdb.oid(user), tx.tid) == (None, None)
+
+
+async def test_tasks_started_inside_a_savepoint_belong_to_it(db):
+    async with db.transaction() as tx:
+
+        async def write():
+            tx.root["a"] = 1
+
+        with suppress(Abort):
+            async with tx.savepoint():
+                await gather(write)
+                raise Abort
+        assert not await tx.root.contains("a")
+
+
+async def beside_a_savepoint(db, sibling):
+    """Runs `sibling(tx)` while another task is inside a savepoint, which then rolls back."""
+    await put(db, item=Item())
+    inside, done = anyio.Event(), anyio.Event()
+    async with db.transaction() as tx, anyio.create_task_group() as tasks:
+
+        async def run_sibling():
+            await inside.wait()
+            await sibling(tx)
+            done.set()
+
+        tasks.start_soon(run_sibling)
+        with suppress(Abort, asyncdb.Error):
+            async with tx.savepoint():
+                inside.set()
+                await done.wait()
+                raise Abort
+
+
+async def test_a_sibling_may_read_but_not_write(db):
+    async def sibling(tx):
+        item = await tx.root["item"]
+        with pytest.raises(asyncdb.Error, match="inside a savepoint"):
+            item.value = 1
+        with pytest.raises(asyncdb.Error, match="inside a savepoint"):
+            tx.root["a"] = 1
+        with pytest.raises(asyncdb.Error, match="inside a savepoint"):
+            await tx.savepoint().__aenter__()
+
+    await beside_a_savepoint(db, sibling)
+
+
+async def test_a_siblings_change_in_place_is_not_undone_silently(db):
+    async def sibling(tx):
+        (await tx.root["item"]).tags.append("sibling")
+
+    with pytest.raises(asyncdb.Error, match="Nothing was stored"):
+        await beside_a_savepoint(db, sibling)

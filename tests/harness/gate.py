@@ -1,0 +1,31 @@
+"""Holding a database's next batch on its way to the disk."""
+
+import threading
+
+import anyio
+
+from asyncdb._database.database import core_of
+
+
+class Gate:
+    """While it is shut, batches wait just before they are appended, with the writer lock held."""
+
+    def __init__(self, db, monkeypatch):
+        self._open, self._reached = threading.Event(), threading.Event()
+        self.batches = []
+        backend = core_of(db).backend
+        append = backend.append
+
+        def gated(transactions, **options):
+            self._reached.set()
+            assert self._open.wait(60)
+            self.batches.append(len(transactions))
+            append(transactions, **options)
+
+        monkeypatch.setattr(backend, "append", gated)
+
+    async def reached(self):
+        assert await anyio.to_thread.run_sync(self._reached.wait, 60)
+
+    def open(self):
+        self._open.set()

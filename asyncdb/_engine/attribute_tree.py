@@ -12,7 +12,7 @@ from asyncdb._formats.metadata_tree import ROTATED, ROTATED_OFFSET, Attributes, 
 from asyncdb._formats.metadata_writer import Entries, write_tree
 from asyncdb._model import WouldBlock
 
-CACHED_PAGES = 512
+CACHED_PAGES = 1024
 # The event loop gets this many reads for one answer, about a millisecond's worth.
 NOWAIT_READS = 1000
 

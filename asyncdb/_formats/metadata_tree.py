@@ -5,7 +5,7 @@ Nothing here recurses: a tree may be thousands of levels deep.
 
 import struct
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from asyncdb._formats.metadata_journal import WORD, Value
 
@@ -20,8 +20,12 @@ ENTRY = struct.Struct(">IIII")
 # The keyword's index, offset of the value.
 PAIR = struct.Struct(">II")
 LIST_FLAG = 1 << 31
+REMEMBERED = 512
+"""How many folders and how many keywords a reader remembers."""
 
 Attributes = dict[bytes, Value]
+K = TypeVar("K")
+V = TypeVar("V")
 
 
 class Header(NamedTuple):
@@ -50,6 +54,8 @@ class Tree:
     def __init__(self, read: Callable[[int, int], bytes], size: int) -> None:
         self._read = read
         self._size = size
+        self._folders: dict[bytes, int] = {}
+        self._keywords: dict[int, bytes] = {}
         self.header = decode_header(read(0, min(size, HEADER.size)))
         self._keyword_count = self._count(self.header.keywords, WORD.size)
         _, self._root_children, self._root_metadata, _ = ENTRY.unpack(
@@ -57,13 +63,16 @@ class Tree:
         )
 
     def lookup(self, path: bytes) -> Attributes:
-        children, metadata = self._root_children, self._root_metadata
-        for part in parts_of(path):
-            found = self._child(children, part)
-            if found is None:
-                return {}
-            children, metadata = found
-        return self._attributes(metadata)
+        folder, _, name = path.rpartition(b"/")
+        if path == b"/":
+            return self._attributes(self._root_metadata)
+        children = self._folders.get(folder)
+        if children is None:
+            children = self._root_children
+            for part in parts_of(folder):
+                children = self._child(children, part)[0]
+            _remember(self._folders, folder, children)
+        return self._attributes(self._child(children, name)[1])
 
     def walk(self) -> Iterator[tuple[int, bytes, Attributes]]:
         """Depth, name and attributes of every entry, each before its children. The root has depth 0."""
@@ -87,27 +96,30 @@ class Tree:
         first = children + WORD.size
         return iter(range(first, first + self._count(children, ENTRY.size) * ENTRY.size, ENTRY.size))
 
-    def _child(self, children: int, wanted: bytes) -> tuple[int, int] | None:
-        read = self._read
+    def _child(self, children: int, name: bytes) -> tuple[int, int]:
+        """The offsets of its children and metadata; zeros if there is no such child."""
+        read, size, first = self._read, self._size, children + WORD.size
+        # As in C, the NUL settles the order, so no more of a name is read than `wanted` is long.
+        wanted = name + b"\0"
         low, high = 0, self._count(children, ENTRY.size)
         while low < high:
             middle = (low + high) // 2
-            name_at, below, metadata, _ = ENTRY.unpack(
-                read(children + WORD.size + middle * ENTRY.size, ENTRY.size)
-            )
-            name = self._string(name_at)
-            if name == wanted:
+            name_at, below, metadata, _ = ENTRY.unpack(read(first + middle * ENTRY.size, ENTRY.size))
+            if name_at >= size:
+                raise ValueError(f"the offset {name_at} is outside the tree")
+            found = read(name_at, len(wanted) if name_at + len(wanted) <= size else size - name_at)
+            if found == wanted:
                 return below, metadata
-            if name < wanted:
+            if found < wanted:
                 low = middle + 1
             else:
                 high = middle
-        return None
+        return 0, 0
 
     def _attributes(self, metadata: int) -> Attributes:
         attributes: Attributes = {}
         for index, value in PAIR.iter_unpack(self._array(metadata, PAIR.size)):
-            key = self._keyword(index & ~LIST_FLAG)
+            key = self._keywords.get(index & ~LIST_FLAG) or self._keyword(index & ~LIST_FLAG)
             if index & LIST_FLAG:
                 offsets = WORD.iter_unpack(self._array(value, WORD.size))
                 attributes[key] = tuple(self._string(offset) for (offset,) in offsets)
@@ -118,7 +130,10 @@ class Tree:
     def _keyword(self, index: int) -> bytes:
         if index >= self._keyword_count:
             raise ValueError(f"the tree has no keyword number {index}")
-        return self._string(int.from_bytes(self._read(self.header.keywords + WORD.size * (index + 1), 4)))
+        offset = self._read(self.header.keywords + WORD.size * (index + 1), WORD.size)
+        keyword = self._string(int.from_bytes(offset))
+        _remember(self._keywords, index, keyword)
+        return keyword
 
     def _array(self, offset: int, item_size: int) -> bytes:
         count = self._count(offset, item_size)
@@ -148,3 +163,9 @@ class Tree:
                 break
             length *= 4
         raise ValueError(f"the string at offset {offset} runs past the end of the tree")
+
+
+def _remember(memory: dict[K, V], key: K, value: V) -> None:
+    if len(memory) >= REMEMBERED:
+        memory.clear()
+    memory[key] = value

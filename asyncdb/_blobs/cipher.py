@@ -6,8 +6,12 @@
 import hashlib
 import hmac
 import os
+import threading
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from cryptography.hazmat.primitives.ciphers import CipherContext
 
 IV_SIZE = 16
 NONCE_SIZE = 12
@@ -25,6 +29,10 @@ class _Keys(NamedTuple):
     paths: bytes
 
 
+class _PerThread(threading.local):
+    aes: "CipherContext | None" = None
+
+
 def key_check(key: bytes) -> bytes:
     """16 bytes that tell this key from any other, and give nothing of it away."""
     return hmac.digest(key, b"asyncdb key check", "sha256")[:16]
@@ -35,6 +43,7 @@ class Cipher:
 
     def __init__(self, key: bytes) -> None:
         self._key = key
+        self._per_thread = _PerThread()
 
     def encrypt(self, plaintext: bytes | memoryview) -> Encrypted:
         """Equal plaintexts give equal results, which is what lets the store keep them once."""
@@ -75,7 +84,12 @@ class Cipher:
         return _Keys(derived[:32], derived[32:64], derived[64:])
 
     def _apply_keystream(self, mac: bytes, data: bytes | memoryview) -> bytes:
-        from cryptography.hazmat.primitives import ciphers
+        # Making a context takes as long as encrypting a whole block, so each thread keeps one.
+        aes = self._per_thread.aes
+        if aes is None:
+            from cryptography.hazmat.primitives import ciphers
 
-        aes = ciphers.Cipher(ciphers.algorithms.AES(self._keys.cipher), ciphers.modes.CTR(mac[:IV_SIZE]))
-        return aes.encryptor().update(data)
+            algorithm, mode = ciphers.algorithms.AES(self._keys.cipher), ciphers.modes.CTR(bytes(IV_SIZE))
+            aes = self._per_thread.aes = ciphers.Cipher(algorithm, mode).encryptor()
+        aes.reset_nonce(mac[:IV_SIZE])
+        return aes.update(data)

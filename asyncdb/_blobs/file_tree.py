@@ -34,12 +34,13 @@ class FileWriter:
         # From the file's blocks up: what no node holds yet, each with its number of blocks.
         self._levels: list[list[tuple[Address, int]]] = [[]]
 
-    def write(self, data: bytes | memoryview) -> None:
+    def encrypt(self, data: bytes | memoryview) -> list[tuple[bytes, bytes]]:
+        """Adds `data` to the file. The caller stores the blocks, which may overlap the next call."""
         self._cut(data)
-        self._batch.flush()
+        return self._batch.take()
 
     def finish(self, data: bytes | memoryview = b"") -> Descriptor:
-        """Ends the file with `data`. A small file thus takes one trip to storage."""
+        """Ends the file with `data`, and stores the last blocks. A small file thus takes one trip."""
         self._cut(data)
         if self._size > BLOCK_SIZE:
             kind, address = Kind.TREE, self._finish_tree()

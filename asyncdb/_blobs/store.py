@@ -1,11 +1,15 @@
 """Plain bytes in, addresses out: a storage's blocks behind the cipher."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from asyncdb._blobs.cipher import Cipher
 from asyncdb._errors import CorruptionError
 from asyncdb._formats.block import BLOCK_SIZE, Address
 from asyncdb._storage.backend import Blocks
+
+
+Announce = Callable[[Iterable[bytes]], None]
+"""Told the names of blocks just before they are stored."""
 
 
 class MissingBlock(CorruptionError):
@@ -44,7 +48,8 @@ class BlockStore:
 class BlockBatch:
     """Blocks that have their addresses already, and are stored together."""
 
-    def __init__(self, store: BlockStore) -> None:
+    def __init__(self, store: BlockStore, announce: Announce | None = None) -> None:
+        self._announce = announce
         self._store = store
         self._pending: list[tuple[bytes, bytes]] = []
 
@@ -56,7 +61,11 @@ class BlockBatch:
         self._pending.append((name, body))
         return Address(name, mac, 0, len(body) % BLOCK_SIZE)
 
-    def flush(self) -> None:
+    def take(self) -> list[tuple[bytes, bytes]]:
+        """The names and bodies so far, for the caller to store."""
         pending, self._pending = self._pending, []
-        if pending:
-            self._store.blocks.put(pending)
+        return pending
+
+    def flush(self) -> None:
+        if self._pending:
+            self._store.blocks.put(self.take())

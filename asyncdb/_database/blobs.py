@@ -25,7 +25,7 @@ from asyncdb._storage.storage import Storage
 from asyncdb._storage.threads import Waiter, running_asyncio
 
 TRIP = 16 * BLOCK_SIZE
-"""The bytes that go to or from a thread at once. A stream holds about this much, an upload twice that."""
+"""The bytes that go to or from a thread at once. A stream holds this much, an upload four times that."""
 _CHUNKS_PER_TURN = 256
 _NAMES_PER_QUERY = 1024
 
@@ -90,14 +90,15 @@ def _packed_away() -> PackedError:
 
 
 class _Upload:
-    """Gathers chunks into trips. One trip is stored while the source gives the next."""
+    """Gathers chunks into trips. One is stored and one encrypted while the source gives a third."""
 
     def __init__(self, storage: Storage, writer: FileWriter) -> None:
         self._storage = storage
         self._writer = writer
         self._gathered = bytearray()
         self._chunks = 0
-        self._running: Waiter[None] | None = None
+        self._encrypting: Waiter[list[tuple[bytes, bytes]]] | None = None
+        self._storing: Waiter[None] | None = None
 
     async def take(self, source: object) -> None:
         if isinstance(source, Buffer):
@@ -114,7 +115,8 @@ class _Upload:
             raise _not_a_source(source)
 
     async def finish(self) -> Descriptor:
-        await self._wait()
+        await self._advance(None)
+        await self._advance(None)
         return await self._storage.call(self._writer.finish, bytes(self._gathered))
 
     async def _take_file(self, path: os.PathLike[str]) -> None:
@@ -150,17 +152,21 @@ class _Upload:
             is_as_given = not self._gathered and isinstance(chunk, bytes)
             trip = view[:room] if is_as_given else b"".join((self._gathered, view[:room]))
             self._gathered, view = bytearray(), view[room:]
-            await self._wait()
-            self._running = self._storage.start(self._writer.write, trip)
+            await self._advance(trip)
         self._gathered += view
         self._chunks += 1
         if not self._chunks % _CHUNKS_PER_TURN:
             await anyio.lowlevel.checkpoint()
         return length
 
-    async def _wait(self) -> None:
-        if self._running is not None:
-            await self._running.wait()
+    async def _advance(self, trip: bytes | memoryview | None) -> None:
+        """Moves each trip that is under way one stage on."""
+        storage = self._storage
+        blocks = await self._encrypting.wait() if self._encrypting else None
+        self._encrypting = storage.start(self._writer.encrypt, trip) if trip else None
+        if self._storing:
+            await self._storing.wait()
+        self._storing = storage.start(storage.backend.blocks.put, blocks) if blocks else None
 
 
 def _not_a_source(source: object) -> TypeError:

@@ -4,8 +4,8 @@ Like a container, it keeps the paths and ranges that it read and the files that 
 are applied to the newest listing. So different paths never conflict, whatever nodes they share.
 """
 
-from collections.abc import AsyncIterator, Callable, Mapping
-from typing import NamedTuple, cast
+from collections.abc import Callable, Mapping
+from typing import NamedTuple, Self, cast
 
 from asyncdb._blobs.listing import Listings
 from asyncdb._containers.edits import Draft, Edit, Written
@@ -62,37 +62,19 @@ class FileView:
         if path not in self._own.writes:
             if self._reads is not None:
                 self._reads.keys.add(path)
-            for _, descriptor in await self._stored(path, path + b"\0", 1):
+            for _, descriptor in await self.stored(path, path + b"\0", 1):
                 stored = File(descriptor, self._session.at)
-        return self._over(path, stored)
+        return self.over(path, stored)
 
-    async def below(self, folder: bytes) -> AsyncIterator[tuple[bytes, File]]:
-        """In order. It counts as having read only as far as it has gone."""
-        session = self._session
-        low, high = folder + b"/", folder + b"0"
-        read = [low, low]
+    def below(self, folder: bytes) -> "Scan":
+        read = [folder + b"/"] * 2
         if self._reads is not None:
             self._reads.ranges.append(read)
-        page: list[tuple[bytes, Descriptor]] = []
-        page_size, has_more = 4, True
-        while True:
-            if session.turn_is_due():
-                await session.turn()
-            if has_more and not page:
-                page = (await self._stored(low, high, page_size))[::-1]
-                page_size, has_more = min(PAGE, 4 * page_size), len(page) == page_size
-            session.workspace.check_open()
-            path = self._own.first_written(low, high, False) if folder in self._written_folders else None
-            stored = None
-            if page and (path is None or path >= page[-1][0]):
-                path, descriptor = page.pop()
-                stored = File(descriptor, session.at)
-            if path is None:
-                read[1] = high
-                return
-            read[1] = low = path + b"\0"
-            if file := self._over(path, stored):
-                yield path, file
+        return Scan(self, self._session, folder, read)
+
+    def first_written(self, folder: bytes, low: bytes, high: bytes) -> bytes | None:
+        """The first path in this range of the folder that the transaction has written."""
+        return self._own.first_written(low, high, False) if folder in self._written_folders else None
 
     async def obstacle(self, path: bytes, *, may_replace_folder: bool = False) -> bytes | None:
         """A file above or below `path`, which would make one name both a file and a folder."""
@@ -119,7 +101,7 @@ class FileView:
         for path in self._own.writes:
             if host.turn_is_due():
                 await host.turn()
-            if file := self._over(path, None):
+            if file := self.over(path, None):
                 self._session.uses_blob(encode_descriptor(file.descriptor), file.seen_at)
             files[path] = file.descriptor if file else None
         return _ListingEdit(self._listings, files) if files else None
@@ -131,10 +113,12 @@ class FileView:
     def discard(self) -> None:
         self._own.reset({}, False)
 
-    def _over(self, path: bytes, stored: File | None) -> File | None:
+    def over(self, path: bytes, stored: File | None) -> File | None:
+        """What the transaction wrote at `path`, or else `stored`."""
         return cast(File | None, self._own.writes.get(path, stored))
 
-    async def _stored(self, start: bytes, stop: bytes, limit: int) -> list[tuple[bytes, Descriptor]]:
+    async def stored(self, start: bytes, stop: bytes, limit: int) -> list[tuple[bytes, Descriptor]]:
+        """As the transaction began with them. It notes no read."""
         session = self._session
         if session.turn_is_due():
             await session.turn()
@@ -146,6 +130,46 @@ class FileView:
         except WouldBlock:
             pass
         return await session.core.storage.call(self._listings.scan, self._root[0], start, stop, limit)
+
+
+class Scan:
+    """The files below a folder, in order. It counts as having read only as far as it has gone.
+
+    It is no generator, since most scans are left early and the event loop would have to finalize each.
+    """
+
+    def __init__(self, view: FileView, session: Session, folder: bytes, read: list[bytes]) -> None:
+        self._view = view
+        self._session = session
+        self._folder = folder
+        self._high = folder + b"0"
+        self._read = read
+        # The stored files that are still to come, the next one last. A size of 0 ends the pages.
+        self._page: list[tuple[bytes, Descriptor]] = []
+        self._page_size = 4
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> tuple[bytes, File]:
+        view, session, read = self._view, self._session, self._read
+        while True:
+            session.workspace.check_open()
+            if session.turn_is_due():
+                await session.turn()
+            if self._page_size and not self._page:
+                self._page = (await view.stored(read[1], self._high, self._page_size))[::-1]
+                self._page_size = min(PAGE, 4 * self._page_size) if len(self._page) == self._page_size else 0
+            path, stored = view.first_written(self._folder, read[1], self._high), None
+            if self._page and (path is None or path >= self._page[-1][0]):
+                path, descriptor = self._page.pop()
+                stored = File(descriptor, session.at)
+            if path is None:
+                read[1] = self._high
+                raise StopAsyncIteration
+            read[1] = path + b"\0"
+            if file := view.over(path, stored):
+                return path, file
 
 
 async def restore_files(session: Session, before: Session, paths: set[bytes]) -> bytes | None:

@@ -2,12 +2,13 @@
 
 import errno
 from collections.abc import AsyncIterator
+from typing import Self
 
 import anyio
 
 from asyncdb._database.attribute_map import AttributeMap
 from asyncdb._database.blobs import Buffer, Source
-from asyncdb._database.file_edits import File, FileView
+from asyncdb._database.file_edits import File, FileView, Scan
 from asyncdb._database.paths import check_path, is_within
 from asyncdb._database.session import Session
 from asyncdb._formats.block import decode_descriptor, encode_descriptor
@@ -31,13 +32,12 @@ class Files:
         file = await self._view.get(_key(check_path(path)))
         if file is None:
             raise FileNotFoundError(errno.ENOENT, "The database has no such file", path)
-        return self._blob(file)
+        return _blob(self._session, file)
 
     def list(self, folder: str = "/") -> AsyncIterator[tuple[str, Blob]]:
         """The path and blob of each file at any depth below `folder`, sorted by path."""
         self._session.workspace.check_open()
-        files = self._view.below(_key(check_path(folder)))
-        return ((path.decode(), self._blob(file)) async for path, file in files)
+        return _Listed(self._session, self._view.below(_key(check_path(folder))))
 
     async def put(self, path: str, blob_or_source: Source) -> Blob:
         """Stores a blob, or anything that `db.put_blob` takes. The path keeps its attributes."""
@@ -123,8 +123,22 @@ class Files:
             errno.EISDIR, "This is a folder. Move or remove it, or choose another path", path
         )
 
-    def _blob(self, file: File) -> Blob:
-        return bind(encode_descriptor(file.descriptor), self._session.core.blobs, file.seen_at)
+
+class _Listed:
+    def __init__(self, session: Session, scan: Scan) -> None:
+        self._session = session
+        self._scan = scan
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> tuple[str, Blob]:
+        path, file = await anext(self._scan)
+        return path.decode(), _blob(self._session, file)
+
+
+def _blob(session: Session, file: File) -> Blob:
+    return bind(encode_descriptor(file.descriptor), session.core.blobs, file.seen_at)
 
 
 def _key(path: str) -> bytes:

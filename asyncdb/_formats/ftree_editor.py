@@ -132,6 +132,9 @@ class Editor:
             data.write(parent * BLOCK + _VALUE, _U32.pack(value))
             return
         link = _children_link(parent)
+        if not _follow(data, _FIRST_FREE):
+            self._append(link, path[depth:], value)
+            return
         at = 0
         for level in reversed(range(depth, len(path))):
             fields = NODE.pack(at, _follow(data, link) if level == depth else 0, 0 if at else value)
@@ -164,6 +167,21 @@ class Editor:
         at, depth = self._descend(below)
         if depth == len(below):
             yield from self._entries(_follow(self._data, _children_link(at)), ())
+
+    def _append(self, link: int, strings: Path, value: int) -> None:
+        """Does in one write what `set` does node by node. A tree that only grows spends its time here."""
+        data = self._data
+        first = at = data.size // BLOCK
+        sibling, records = _follow(data, link), b""
+        for level, string in enumerate(strings, 1):
+            blocks = node_blocks(string)
+            at += blocks
+            fields = NODE.pack(at, sibling, 0) if level < len(strings) else NODE.pack(0, sibling, value)
+            # Each node is preceded by its size, as the last byte of the record before it.
+            records += (b"%c%b%b" % (blocks, fields, string)).ljust(blocks * BLOCK, b"\0")
+            sibling = 0
+        data.write(first * BLOCK - 1, records + b"\0")
+        data.write(link, _U32.pack(first))
 
     def _entries(self, at: int, prefix: Path) -> Iterator[tuple[Path, int]]:
         siblings = []

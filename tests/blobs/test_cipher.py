@@ -25,6 +25,12 @@ def test_a_block_is_encrypted_as_the_format_page_says():
     assert Cipher(KEY).encrypt(plaintext) == (hashlib.sha256(body).digest(), mac, body)
 
 
+@given(st.lists(st.binary(), max_size=5))
+def test_a_block_does_not_depend_on_those_before_it(plaintexts):
+    cipher = Cipher(KEY)
+    assert list(map(cipher.encrypt, plaintexts)) == [Cipher(KEY).encrypt(each) for each in plaintexts]
+
+
 @given(st.binary(min_size=1), st.integers(0))
 def test_only_the_unchanged_block_decrypts_and_only_under_its_key(plaintext, place):
     _, mac, body = Cipher(KEY).encrypt(plaintext)

@@ -20,7 +20,7 @@ NOISE = random.Random(0).randbytes(30 * BLOCK_SIZE)
 def write(store, data, piece=1 << 20):
     writer = FileWriter(store)
     for start in range(0, len(data), piece):
-        writer.write(data[start : start + piece])
+        store.blocks.put(writer.encrypt(data[start : start + piece]))
     return writer.finish()
 
 
@@ -53,7 +53,7 @@ def test_a_file_past_640_blocks_gets_an_indirect_node():
     store, writer_input = new_store(), NOISE[:BLOCK_SIZE] * 16
     writer = FileWriter(store)
     for _ in range(40):
-        writer.write(writer_input)
+        store.blocks.put(writer.encrypt(writer_input))
     file = writer.finish(b"tail")
     root, _ = read_node(store, file.address)
     assert (root.blocks, root.file_length, root.file_digest) == (641, 640 * BLOCK_SIZE + 4, file.digest)

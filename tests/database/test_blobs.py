@@ -41,7 +41,7 @@ async def one_buffer_used_again(data):
 
 class Readable:
     def __init__(self, data):
-        self.file = io.BytesIO(data)
+        self.file = io.StringIO(data) if isinstance(data, str) else io.BytesIO(data)
 
     async def read(self, size):
         return self.file.read(min(size, 300_001))
@@ -105,7 +105,7 @@ async def test_what_is_no_source_is_refused_with_advice(db, tmp_path):
         (unread, "block the event loop"),
         ([b"x"], "not from a list"),
         (None, "not from a NoneType"),
-        (chunks("text", 2), "gave a str"),
+        (Readable("text"), "gave a str"),
     ]:
         with pytest.raises(TypeError, match=advice):
             await db.put_blob(source)

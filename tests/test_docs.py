@@ -1,0 +1,82 @@
+"""The code in the README and the docs runs, and their links lead somewhere."""
+
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import asyncdb
+
+TOP = Path(__file__).parents[1]
+PAGES = [TOP / "README.md", *sorted((TOP / "docs").rglob("*.md"))]
+RUNNER = """
+import ast, asyncio, inspect, json, sys, types
+
+page, blocks = json.load(sys.stdin)
+module = sys.modules["page"] = types.ModuleType("page")
+module.__file__ = "page.py"
+
+def compiled(line, source):
+    return compile("\\n" * line + source, page, "exec", ast.PyCF_ALLOW_TOP_LEVEL_AWAIT)
+
+with asyncio.Runner() as runner:
+    for line, source in blocks:
+        result = eval(compiled(line, source), vars(module))
+        if inspect.iscoroutine(result):
+            runner.run(result)
+"""
+
+
+def name_of(page):
+    return str(page.relative_to(TOP))
+
+
+def python_blocks(page):
+    text = page.read_text()
+    found = re.finditer(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
+    return [(text.count("\n", 0, match.start(1)), match[1]) for match in found]
+
+
+@pytest.mark.once
+@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=name_of)
+def test_a_pages_code_runs_in_order(page, tmp_path):
+    blocks = json.dumps([str(page), python_blocks(page)])
+    done = subprocess.run(
+        [sys.executable, "-c", RUNNER], input=blocks, cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_links_lead_somewhere(page):
+    prose = re.sub(r"```.*?```|`[^`\n]*\]\([^`\n]*`", "", page.read_text(), flags=re.DOTALL)
+    for path, anchor in re.findall(r"\]\((?!\w+://)([^)#\s]*)#?([^)\s]*)\)", prose):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors_of(target), f"{path}#{anchor}"
+
+
+def test_the_tests_that_the_docs_name_exist():
+    named = {name for page in PAGES for name in re.findall(r"\btests/[\w/]+\.py(?:::\w+)?", page.read_text())}
+    assert named
+    for name in named:
+        path, _, test = name.partition("::")
+        assert (TOP / path).exists(), name
+        assert not test or f"def {test}(" in (TOP / path).read_text(), name
+
+
+def test_the_reference_names_everything_that_is_public():
+    reference = (TOP / "docs/api.md").read_text()
+    classes = [asyncdb.Database, asyncdb.Transaction, asyncdb.Table, asyncdb.Counter, asyncdb.Blob]
+    members = [name for cls in classes for name in dir(cls) if not name.startswith("_")]
+    assert [
+        name for name in [*asyncdb.__all__, *members] if not re.search(rf"[`. ]{name}\b", reference)
+    ] == []

@@ -18,6 +18,7 @@ import errno
 import os
 import random
 import threading
+import weakref
 from typing import NamedTuple
 
 from asyncdb._model import WouldBlock
@@ -84,7 +85,7 @@ class CrashingDisk:
         self.cached = True
         """If not, every `read_nowait` would block."""
         self.dead = False
-        self.open_files = set()
+        self.open_files = weakref.WeakSet()
         self.failed = []
         """The operations that were made to fail."""
         machine.processes.append(self)

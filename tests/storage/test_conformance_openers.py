@@ -4,6 +4,7 @@ import threading
 
 import pytest
 
+from asyncdb._model import WouldBlock
 from tests.harness.backends import (
     EPOCH,
     IDENTITY,
@@ -163,9 +164,12 @@ def test_upkeep_is_done_by_one_at_a_time(place):
     first, second = place.open(), place.open(read_only=True)
     end_turn = first.exclusive_upkeep()
     for opener in (first, second):
+        with pytest.raises(WouldBlock):
+            opener.exclusive_upkeep(wait=False)
         waiting = in_thread(opener.exclusive_upkeep)
         assert stays_pending(waiting)
         assert commit(first, {16: thing()})
         end_turn()
         end_turn = waiting.result(PATIENCE)
     end_turn()
+    first.exclusive_upkeep(wait=False)()

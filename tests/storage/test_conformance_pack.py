@@ -94,7 +94,7 @@ def test_the_last_tid_outlives_a_pack_that_leaves_nothing_of_its_commit(place):
     pack(backend, last)
     assert backend.last_tid == last
     backend = place.reopen()
-    assert backend.last_tid == last
+    assert backend.last_tid == backend.tid_at(last + 5) == last
     commit(backend, {17: thing()})
     assert present(backend, [0, 16, 17]) == [0, 17]
     assert backend.check(quietly) == []

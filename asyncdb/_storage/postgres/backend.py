@@ -125,9 +125,10 @@ class PostgresBackend:
             Pack(session, self._log, progress).run(horizon)
         self._has_dead_rows = True
 
-    def exclusive_upkeep(self) -> Callable[[], None]:
+    def exclusive_upkeep(self, *, wait: bool = True) -> Callable[[], None]:
         session = self._connect()
         self._upkeep_turns.add(session)
+        key = self._address.lock_key("upkeep")
 
         def end() -> None:
             self._upkeep_turns.discard(session)
@@ -137,12 +138,17 @@ class PostgresBackend:
                     self._has_dead_rows = False
                     for table in TABLES:
                         session.query(f"VACUUM (SKIP_LOCKED) {{schema}}.{table}", extra_seconds=None)
+                # Closing would release it too, but only some time after this has returned.
+                session.query("SELECT pg_advisory_unlock($1)", key)
 
         try:
-            while True:
+            while not session.query("SELECT pg_try_advisory_lock($1)", key)[0][0]:
+                if not wait:
+                    raise WouldBlock
                 with suppress(Busy):
-                    session.query("SELECT pg_advisory_lock($1)", self._address.lock_key("upkeep"))
-                    return end
+                    session.query("SELECT pg_advisory_lock($1)", key)
+                    break
+            return end
         except BaseException:
             self._upkeep_turns.discard(session)
             session.close()

@@ -37,7 +37,10 @@ HISTORY = f"""
 PAGE = commit_page("tid > $1 AND tid <= $2", "$3")
 COMMITS = f"SELECT {COMMIT_COLUMNS} FROM {{schema}}.commits WHERE tid = ANY($1::bigint[])"
 PACKED_TO = "SELECT packed_to FROM {schema}.asyncdb"
-TID_AT = "SELECT coalesce(max(tid), 0) FROM {schema}.commits WHERE tid <= $1"
+TID_AT = """
+    SELECT greatest(CASE WHEN packed_to <= $1 THEN packed_to ELSE 0 END,
+                    (SELECT max(tid) FROM {schema}.commits WHERE tid <= $1)) FROM {schema}.asyncdb
+"""
 
 
 class Log:

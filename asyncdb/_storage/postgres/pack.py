@@ -91,16 +91,10 @@ class Pack:
     def _sweep(self) -> None:
         done = 0
         for page in self._committed.pages(0, self._horizon):
-            written = [(oid, row.tid) for row in page for oid in row.summary(self._location).oids]
-            dropped = {pair for pair in written if pair[0] not in self._marks}
-            for batch in _batches(pair for pair in written if pair not in dropped):
-                rows = self._session.query(SUPERSEDED, *columns(batch, 2), self._horizon)
-                dropped.update((oid, tid) for oid, tid in rows)
-            for batch in _batches(sorted(dropped)):
-                self._session.query(DROP_RECORDS, *columns(batch, 2))
-            kept = defaultdict(set)
-            for oid, tid in set(written) - dropped:
-                kept[tid].add(oid)
+            kept: defaultdict[int, OidSet] = defaultdict(OidSet)
+            for batch in _batches((oid, row.tid) for row in page for oid in row.summary(self._location).oids):
+                for oid, tid in self._drop_dead(batch):
+                    kept[tid].add(oid)
             self._session.query(DROP_COMMITS, [row.tid for row in page if row.tid not in kept])
             changed = [
                 packed
@@ -110,6 +104,14 @@ class Pack:
             self._session.query(PUT_COMMITS, *columns(changed, len(COMMIT_ARRAYS)))
             done += len(page)
             self._progress("Packing commits", done, 0)
+
+    def _drop_dead(self, records: list[tuple[int, int]]) -> set[tuple[int, int]]:
+        """Takes pairs of oid and tid, and returns those that stay."""
+        live = {pair for pair in records if pair[0] in self._marks}
+        superseded = self._session.query(SUPERSEDED, *columns(sorted(live), 2), self._horizon)
+        live.difference_update((oid, tid) for oid, tid in superseded)
+        self._session.query(DROP_RECORDS, *columns([pair for pair in records if pair not in live], 2))
+        return live
 
     def _restore(self, oids: OidSet) -> None:
         """Takes back the deletion of these objects' revisions at the horizon."""
@@ -126,7 +128,7 @@ class Pack:
             rows = [self._packed(row, kept[row.tid]) for row in self._committed.commits(list(kept))]
             self._session.query(PUT_COMMITS, *columns(rows, len(COMMIT_ARRAYS)))
 
-    def _packed(self, row: CommitRow, kept: set[int]) -> CommitRow:
+    def _packed(self, row: CommitRow, kept: OidSet | set[int]) -> CommitRow:
         summary = row.summary(self._location)
         oids = [oid for oid in summary.oids if oid in kept]
         return CommitRow.of(summary._replace(extension=b"", oids=oids, packed=True), row.previous, row.batch)

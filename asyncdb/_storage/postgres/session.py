@@ -53,14 +53,6 @@ CONFIGURE = """
 OLDEST_VERSION = 14
 """The first with `idle_session_timeout`, which takes the writer lock from a host that hangs."""
 
-DRIVER_ERRORS = (
-    asyncpg.PostgresError,
-    asyncpg.InterfaceError,
-    asyncpg.InternalClientError,
-    OSError,
-    OverflowError,
-    ValueError,
-)
 PASSING_ERRORS = (
     OSError,
     asyncpg.PostgresConnectionError,
@@ -116,7 +108,9 @@ class Session:
 
     def is_alive(self) -> bool:
         """False if the server has hung up. It costs no round trip, and is not for a session that listens."""
-        return self._loop is not None and not self._loop.has_input()
+        if self._loop is None or self._connection is None:
+            return False
+        return not (self._connection.is_closed() or self._loop.has_input())
 
     def query(self, sql: str, /, *arguments: object, extra_seconds: float | None = 0) -> list[Row]:
         """Runs one statement, with `{schema}` filled in. An `extra_seconds` of `None` lifts the deadline."""
@@ -190,7 +184,7 @@ class Session:
         timer = None if seconds is None else loop.call_later(seconds, self._give_up)
         try:
             return loop.run_until_complete(work)
-        except DRIVER_ERRORS as error:
+        except Exception as error:
             failure = self._translate(error)
         finally:
             if timer is not None:
@@ -210,6 +204,7 @@ class Session:
         location = self.address.location
         silent = self._timed_out or isinstance(error, TimeoutError)
         reason = "no answer came in time" if silent else str(error).partition("\n")[0].rstrip(".")
+        reason = reason or type(error).__name__
         if self._connection is None:
             kind = Disconnected if isinstance(error, PASSING_ERRORS) else StorageError
             return kind(

@@ -90,6 +90,9 @@ class Writer:
         except Error as error:
             self._session.close()
             raise type(error)(f"{error} Nothing was stored.") from None
+        except BaseException:
+            self._session.close()  # A transaction left open would swallow the appends that follow.
+            raise
         if not keep_lock:
             self._holder = None
         self._follower.tell(summaries)

@@ -112,6 +112,19 @@ def test_a_commit_sent_in_parts_is_whole_or_absent(struck, proxy, monkeypatch, t
     assert struck.check(quietly) == []
 
 
+def test_a_failure_between_the_parts_of_a_commit_spoils_no_later_one(place, monkeypatch):
+    def out_of_memory(*arguments):
+        raise MemoryError
+
+    backend = place.open()
+    with monkeypatch.context() as patch, pytest.raises(MemoryError):
+        patch.setattr(writer, "STATEMENT_BYTES", 1)
+        patch.setattr(writer.Writer, "_upload", out_of_memory)
+        commit(backend, {16: thing()})
+    tid = commit(backend, {17: thing()})
+    assert [each.tid for each in whole_log(place.open())] == [tid]
+
+
 def test_a_lock_that_was_to_be_kept_does_not_survive_a_lost_connection(struck, proxy):
     struck.lock()
     proxy.fault = "reply lost"

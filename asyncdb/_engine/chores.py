@@ -6,6 +6,7 @@ None of it is needed for a right answer, so a failure is logged and the work is 
 import logging
 import threading
 import time
+from contextlib import suppress
 
 from asyncdb._engine.follower import Follower
 from asyncdb._engine.segments import chain
@@ -13,7 +14,7 @@ from asyncdb._errors import Error
 
 logger = logging.getLogger("asyncdb")
 
-REST_PER_SECOND_OF_WORK = 3
+SHARE_OF_PROCESSOR = 0.15
 """Scattered changes to a large index rewrite many nodes, and fewer checkpoints rewrite fewer."""
 REST_AFTER_FAILURE = 2.0
 SHORTEST_REST = 0.01
@@ -73,12 +74,11 @@ class Chores:
 
     def _run(self) -> None:
         while self._wanted.wait() and not self._stopping.is_set():
-            started = time.monotonic()
+            started, processor_time = time.monotonic(), time.thread_time()
             succeeded = self._work()
-            finished = time.monotonic()
             if not succeeded:
                 self._stopping.wait(REST_AFTER_FAILURE)
-            rest_until = finished + (finished - started) * REST_PER_SECOND_OF_WORK
+            rest_until = started + (time.thread_time() - processor_time) / SHARE_OF_PROCESSOR
             while not self._stopping.wait(SHORTEST_REST):
                 if time.monotonic() >= rest_until or self._checkpoint_due(OVERDUE):
                     break
@@ -95,7 +95,6 @@ class Chores:
             if not self._read_only and (final or self._checkpoint_due()):
                 follower.checkpoint(insist=final)
             if self._indexes_due:
-                self._indexes_due = False
                 self._write_indexes()
         except (OSError, Error) as error:
             logger.warning(
@@ -109,9 +108,13 @@ class Chores:
         return self._follower.indexes.lacking(chain(index.origin, index.tip.segment)[:-1])
 
     def _write_indexes(self) -> None:
-        for number in self._lacking():
-            try:
-                self._follower.indexes.write(number)
-            except FileNotFoundError:
-                # A pack has merged it meanwhile.
-                return
+        # Cleared first, so that a segment which is finished meanwhile is not forgotten.
+        self._indexes_due = False
+        try:
+            for number in self._lacking():
+                # A pack may have merged it by now.
+                with suppress(FileNotFoundError):
+                    self._follower.indexes.write(number)
+        except OSError:
+            self._indexes_due = True
+            raise

@@ -118,6 +118,7 @@ def _is_half_made(disk: Disk, names: set[str]) -> bool:
 
 def _make(disk: Disk, identity: Identity, alignment: int) -> None:
     # The folder of locks is what tells a half-made database from somebody's files, so it goes first.
+    disk.sync_folder(locks.FOLDER)
     disk.sync_folder("")
     disk.make_folder(segments.FOLDER)
     disk.make_folder(BLOBS)

@@ -116,6 +116,9 @@ class Follower:
                 return reader(index)
             except (ForestDamaged, FileNotFoundError) as error:
                 self._repair(index, error, attempt)
+            finally:
+                if index.origin != self.index.origin:
+                    self.forget(lambda number: number < self.index.origin)
             attempt += 1
 
     def adopt_checkpoint(self) -> None:

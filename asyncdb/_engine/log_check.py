@@ -1,4 +1,4 @@
-"""Checks the log's checksums and chains, and the derived files against it. It mends nothing."""
+"""Checks the log's checksums and chains, and the derived files against it."""
 
 from collections.abc import Iterator
 from itertools import zip_longest

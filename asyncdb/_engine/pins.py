@@ -46,7 +46,9 @@ class Pins:
                 )
                 if self._held and self._held[0] == post:
                     return
-                file = self._disk.open(post.path, "read")
+                file = locks.open_lock(self._disk, post.path, read_only=self._read_only)
+                if file is None:
+                    return
                 try:
                     file.lock(shared=True)
                 except OSError:

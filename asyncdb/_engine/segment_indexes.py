@@ -32,6 +32,18 @@ def scratch_disk() -> Disk:
     return disk
 
 
+def stored_guide(disk: Disk, database_id: str, number: int) -> Guide:
+    """Raises `ValueError` if it is damaged, or is that of another segment or database."""
+    with closing(disk.open(path_of(number, GUIDE), "read")) as file:
+        size = file.size()
+        start = guide.table_offset(file.read(max(0, size - guide.ENDING_SIZE), guide.ENDING_SIZE), size)
+        return guide.decode_table(file.read(start, size - start), _owner(database_id, number))
+
+
+def _owner(database_id: str, number: int) -> bytes:
+    return f"{database_id} {number}".encode()
+
+
 class _Index(NamedTuple):
     disk: Disk
     number: int
@@ -156,14 +168,8 @@ class SegmentIndexes:
             index = self._known[number] = index or self._build(scratch_disk(), number)
             return index
 
-    def _owner(self, number: int) -> bytes:
-        return f"{self._database_id} {number}".encode()
-
     def _load(self, number: int) -> _Index:
-        with closing(self._disk.open(path_of(number, GUIDE), "read")) as file:
-            size = file.size()
-            start = guide.table_offset(file.read(max(0, size - guide.ENDING_SIZE), guide.ENDING_SIZE), size)
-            found = guide.decode_table(file.read(start, size - start), self._owner(number))
+        found = stored_guide(self._disk, self._database_id, number)
         segment = self._segments.get(number)
         size = segment.file.size()
         if size < found.segment_size:
@@ -171,7 +177,9 @@ class SegmentIndexes:
         return _Index(self._disk, number, found)
 
     def _scan(self, number: int) -> SegmentScan:
-        return SegmentScan(number, durable_transactions(self._segments.get(number), fs2.HEADER_SIZE, None))
+        # One that a pack has removed may still be open, and is not worth the reading.
+        segment = self._segments.recheck(number)
+        return SegmentScan(number, durable_transactions(segment, fs2.HEADER_SIZE, None))
 
     def _build(self, disk: Disk, number: int) -> _Index:
         # A guide that is still sound may show that the segment has lost its end.
@@ -185,7 +193,8 @@ class SegmentIndexes:
                 closing(disk.open(guide_path, "new")) as file,
             ):
                 made = _write_pages(index, file, scan, scan.places(disk, self._sort_run))
-                file.write(made.entries * guide.DETAIL.size, guide.encode_table(made, self._owner(number)))
+                table = guide.encode_table(made, _owner(self._database_id, number))
+                file.write(made.entries * guide.DETAIL.size, table)
                 index.sync()
                 file.sync()
             disk.rename(index_path, path_of(number, INDEX))

@@ -22,7 +22,7 @@ from asyncdb._engine.pack import pack
 from asyncdb._engine.pins import Pins
 from asyncdb._engine.tuning import Tuning
 from asyncdb._errors import Error, ReadOnlyError
-from asyncdb._model import Identity, Logged, Observer, Progress, Revision, Summary
+from asyncdb._model import Identity, Logged, Observer, Progress, Revision, Summary, WouldBlock
 from asyncdb._storage.backend import Backend, Options
 
 logger = logging.getLogger("asyncdb")
@@ -193,9 +193,11 @@ class LocalBackend:
             pack(self._follower, writer, horizon, progress)
             self._pins.sweep()
 
-    def exclusive_upkeep(self) -> Callable[[], None]:
+    def exclusive_upkeep(self, *, wait: bool = True) -> Callable[[], None]:
         with storage_errors(f"lock a file in {self.location}"), ExitStack() as turn:
-            turn.enter_context(locks.holding(self._disk, locks.UPKEEP, read_only=self._options.read_only))
+            file = locks.open_lock(self._disk, locks.UPKEEP, read_only=self._options.read_only)
+            if file is not None and not turn.enter_context(closing(file)).lock(wait=wait):
+                raise WouldBlock
             return turn.pop_all().close
 
     def check(self, progress: Progress) -> list[str]:

@@ -65,13 +65,13 @@ class _Captured(NamedTuple):
 
 class Workspace:
     __slots__ = (
-        "blob_source",
         "_fingerprints",
         "_instances",
         "_records",
         "_renamed",
         "_sweep_at",
         "assigned",
+        "blob_source",
         "closed",
         "guard",
         "host",

@@ -267,8 +267,7 @@ async def session_at(core: Core, moment: int) -> Session:
         ledger = await core.records.ledger()
         ledger.check_readable(moment, f"A snapshot at {time_of(moment):%F %T} UTC")
         at = await storage.call(core.backend.tid_at, moment)
-        # The commit at the horizon leaves the log if none of its records is needed.
-        return Session(core, read_only=True, at=max(at, ledger.horizon))
+        return Session(core, read_only=True, at=max(at, ledger.floor))
     finally:
         storage.release(token)
 
@@ -284,3 +283,8 @@ def request_of(transaction: Transaction) -> Request | None:
 
 def reserve(transaction: Transaction, reservation: Reservation) -> None:
     transaction._reservation = reservation
+
+
+def set_user(transaction: Transaction, user: str) -> None:
+    """For a request, whose user is known only once its handler has run."""
+    transaction._user = user

@@ -1,0 +1,97 @@
+"""`TransactionMiddleware`."""
+
+import math
+import os
+from contextlib import suppress
+
+from asyncdb._database import opening
+from asyncdb._database.database import DEFAULT_TIMEOUT, Database, core_of
+from asyncdb._storage.opening import Location
+from asyncdb.asgi._body import Body, Disconnected, TooLarge
+from asyncdb.asgi._lifespan import Holder, announce, run_lifespan, shared_holder
+from asyncdb.asgi._protocol import App, Receive, Scope, Send, refuse
+from asyncdb.asgi._reading import Reading
+from asyncdb.asgi._scopes import body_was_taken
+from asyncdb.asgi._writing import UserOf, run_attempts
+
+READING_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
+MAX_BODY_SIZE = 1024**3
+STREAM_TIMEOUT = 30.0
+
+
+class TransactionMiddleware:
+    """Gives each request `state.db` and `state.tx`, which is a snapshot for GET, HEAD and OPTIONS.
+
+    A transaction commits before the response starts, if the status is below 400. On a conflict the request
+    runs again, for up to `timeout` seconds.
+
+    `database` is a location, an open `Database`, or an `asyncdb.open(...)` that has not been awaited.
+    A body past `max_body_size` bytes gets a 413. A streamed response may read its snapshot for
+    `stream_timeout` seconds. `user` is given the scope at the commit, and names who made it.
+    """
+
+    def __init__(
+        self,
+        app: App,
+        database: Location | Database | opening.Opening,
+        *,
+        timeout: float | None = DEFAULT_TIMEOUT,
+        max_body_size: int | None = MAX_BODY_SIZE,
+        stream_timeout: float = STREAM_TIMEOUT,
+        user: UserOf | None = None,
+    ) -> None:
+        if not isinstance(database, str | os.PathLike | Database | opening.Opening):
+            raise TypeError(f"`database` is a location or a Database, not a {type(database).__name__}.")
+        if user is not None and not callable(user):
+            raise TypeError(f"`user` is a function from the scope to a name, not a {type(user).__name__}.")
+        self.app = app
+        self._database = database
+        self._holder = Holder(opening.open(database) if isinstance(database, str | os.PathLike) else database)
+        self._timeout = math.inf if timeout is None else _checked("timeout", timeout)
+        self._max_body_size = math.inf if max_body_size is None else _checked("max_body_size", max_body_size)
+        self._stream_timeout = _checked("stream_timeout", stream_timeout)
+        self._user = user
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        kind = scope["type"]
+        if kind == "lifespan":
+            return await run_lifespan(self.app, self._holder, scope, receive, send)
+        db = self._holder.current() or await self._open_without_lifespan(scope)
+        if kind != "http":
+            await self.app({**scope, "state": {**scope.get("state", {}), "db": db}}, receive, send)
+        elif scope["method"] in READING_METHODS or core_of(db).read_only:
+            await Reading(db, scope, send, self._stream_timeout).run(self.app, receive)
+        else:
+            await self._write(db, scope, receive, send)
+
+    async def _open_without_lifespan(self, scope: Scope) -> Database:
+        self._holder = shared_holder(scope, self._database, self._holder)
+        db = await self._holder.get()
+        announce(db, self.app, scope)
+        return db
+
+    async def _write(self, db: Database, scope: Scope, receive: Receive, send: Send) -> None:
+        body = Body(receive)
+        try:
+            # The whole body comes first, so that a slow client holds no snapshot and nobody's turn.
+            try:
+                if not body_was_taken(scope):
+                    await body.take_in(scope, self._max_body_size)
+            except Disconnected:
+                # Nobody reads this, but outer middleware takes a missing response for a fault.
+                with suppress(OSError):
+                    await refuse(send, 400, "The body is incomplete.")
+            except TooLarge:
+                await refuse(send, 413, f"The body may take {self._max_body_size:,} bytes at most.")
+            else:
+                await run_attempts(self.app, db, scope, body.replay, send, self._timeout, self._user)
+        finally:
+            await body.aclose()
+
+
+def _checked(name: str, number: float) -> float:
+    if not isinstance(number, int | float):
+        raise TypeError(f"`{name}` is a number, not a {type(number).__name__}.")
+    if not number >= 0:
+        raise ValueError(f"`{name}` is at least 0, and {number} is not.")
+    return number

@@ -1,0 +1,162 @@
+"""A request that writes.
+
+The commit happens inside `send`, when the application starts its response. If it fails, `send` raises, so
+the rest of that attempt (its body, its background tasks) never runs, and nothing of it is passed on.
+"""
+
+import logging
+from collections.abc import Callable
+from urllib.parse import quote
+
+from asyncdb._database.database import Database, check_labels, retries_on
+from asyncdb._database.retries import Retries
+from asyncdb._database.transaction import set_user
+from asyncdb._database.undo import CannotUndo
+from asyncdb._errors import ConflictError, UniqueError
+from asyncdb.asgi._protocol import App, Message, Receive, Scope, Send, refuse
+from asyncdb.asgi._scopes import hand_back, scope_for_attempt
+
+LONGEST_DESCRIPTION = 1000
+
+UserOf = Callable[[Scope], str]
+
+log = logging.getLogger("asyncdb")
+
+
+class NotCommitted(Exception):
+    """Unwinds an attempt whose commit failed."""
+
+
+async def run_attempts(
+    app: App,
+    db: Database,
+    scope: Scope,
+    replay: Callable[[], Receive],
+    send: Send,
+    timeout: float | None,
+    user_of: UserOf | None,
+) -> None:
+    retries, description = retries_on(db, timeout), _describe(scope)
+    try:
+        is_retry = False
+        while True:
+            attempt = _Attempt(db, retries, description, scope, send, user_of)
+            error = await attempt.run(app, replay(), is_retry)
+            if error is None:
+                return
+            if not isinstance(error, ConflictError) or isinstance(error, CannotUndo):
+                break
+            try:
+                await retries.wait(error)
+            except ConflictError:
+                break
+            is_retry = True
+    finally:
+        retries.close()
+
+    attempt.hand_back()
+    # The errors' own messages quote stored data, which is not for every client.
+    if isinstance(error, UniqueError):
+        log.info("%s was refused: %s", description, error)
+        await refuse(send, 409, "A value that must be unique is already in use.")
+    elif isinstance(error, CannotUndo):
+        log.info("%s was refused: %s", description, error)
+        await refuse(send, 409, "A later change stands in the way.")
+    elif isinstance(error, ConflictError):
+        log.warning("%s gave up after conflicts: %s", description, error)
+        await refuse(
+            send, 503, "Other requests kept changing the same data. Try again.", (b"retry-after", b"1")
+        )
+    else:
+        raise error
+
+
+def _describe(scope: Scope) -> str:
+    """The client chooses the path, so it is cut short and what is not printable is escaped."""
+    text = f"{scope['method']} {scope['path']}"[: LONGEST_DESCRIPTION + 1]
+    if not text.isprintable():
+        text = "".join(each if each.isprintable() else quote(each, errors="surrogatepass") for each in text)
+    return text if len(text) <= LONGEST_DESCRIPTION else f"{text[: LONGEST_DESCRIPTION - 3]}..."
+
+
+class _Attempt:
+    def __init__(
+        self,
+        db: Database,
+        retries: Retries,
+        description: str,
+        scope: Scope,
+        send: Send,
+        user_of: UserOf | None,
+    ) -> None:
+        self._retries = retries
+        self._tx = retries.transaction("", description)
+        self._scope = scope
+        self._inner = scope_for_attempt(scope, db, self._tx)
+        self._send = send
+        self._user_of = user_of
+        self._is_open = False
+        self._has_responded = False
+        self._failure: Exception | None = None
+        self._held_back: list[Message] = []
+
+    async def run(self, app: App, receive: Receive, is_retry: bool) -> Exception | None:
+        """Returns what went wrong before there was a response. Later errors are raised."""
+        await self._tx.__aenter__()
+        self._is_open = True
+        try:
+            if is_retry:
+                # The next in line need not wait for the application's own callbacks.
+                self._tx.after_commit(self._retries.close)
+            await app(self._inner, receive, self._intercept)
+        except Exception as error:
+            if self._has_responded:
+                raise
+            # After a failed commit this is `NotCommitted`, however the framework has wrapped it.
+            return self._failure or error
+        finally:
+            await self._roll_back()
+        return self._failure
+
+    def hand_back(self) -> None:
+        hand_back(self._inner, self._scope)
+
+    async def _intercept(self, message: Message) -> None:
+        if self._has_responded:
+            return await self._send(message)
+        if self._failure is not None:
+            raise NotCommitted("This attempt was not committed, so it cannot respond.")
+        self._held_back.append(message)
+        if message["type"] != "http.response.start":
+            return
+        try:
+            await (self._commit() if message["status"] < 400 else self._roll_back())
+        except BaseException as error:
+            self._held_back.clear()
+            if not isinstance(error, Exception):
+                raise
+            self._failure = error
+            raise NotCommitted(f"The request was not committed: {error}") from error
+        self._retries.close()
+        self._has_responded = True
+        self.hand_back()
+        for each in self._held_back:
+            await self._send(each)
+
+    async def _commit(self) -> None:
+        if not self._is_open:
+            # Inner middleware cancelled the commit, and answers in its own way.
+            if self._tx.tid is None:
+                raise RuntimeError("A success cannot be sent for a request that was rolled back.")
+            return
+        if self._user_of is not None:
+            user = self._user_of(self._inner)
+            check_labels(user, "")
+            set_user(self._tx, user)
+        self._is_open = False
+        await self._tx.__aexit__(None, None, None)
+
+    async def _roll_back(self) -> None:
+        if self._is_open:
+            self._is_open = False
+            await self._tx.__aexit__(NotCommitted, None, None)

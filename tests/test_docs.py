@@ -41,7 +41,7 @@ def python_blocks(page):
 
 
 @pytest.mark.once
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=name_of)
+@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=name_of)
 def test_a_pages_code_runs_in_order(page, tmp_path):
     blocks = json.dumps([str(page), python_blocks(page)])
     done = subprocess.run(

@@ -11,10 +11,12 @@ from asyncdb._containers.node import Node, encode_node
 from asyncdb._database.cache import Cached
 from asyncdb._database.conflicts import Validator
 from asyncdb._database.extension import encode_extension
+from asyncdb._database.heartbeat import Heartbeat
 from asyncdb._database.ledger import decode_ledger
 from asyncdb._database.recent import Noted, RecentCommits
 from asyncdb._database.records import Records, gone, node_in
 from asyncdb._database.request import Request
+from asyncdb._database.uploads import Uploads
 from asyncdb._errors import LimitError
 from asyncdb._formats import record
 from asyncdb._model import FIRST_NODE_OID, FIRST_OID, LEDGER_OID, Logged
@@ -28,6 +30,8 @@ EXISTENCE_PAGE = 1024
 
 
 class BlobGuard(Protocol):
+    uploads: Uploads
+
     def check_whole(self, descriptor: bytes) -> None:
         """Blocks. Raises `PackedError` if a block of the blob is gone."""
 
@@ -41,6 +45,7 @@ class Parts(NamedTuple):
     validator: Validator
     cipher: Cipher
     blobs: BlobGuard
+    heartbeat: Heartbeat
 
 
 class Batch:
@@ -63,6 +68,7 @@ class Batch:
     def add(self, request: Request) -> None:
         """If it raises or finds a conflict, the batch is as it was."""
         parts = self._parts
+        parts.heartbeat.beat()
         if request.at < self._tid:
             request.conflict = parts.validator.find_conflict(request, self._noted, self._newest)
             if request.conflict is not None:
@@ -70,10 +76,11 @@ class Batch:
         tid = max(time.time_ns() // 1000, self._tid + 1)
         records, extension, draft = request.records, b"", None
         if request.edits or request.flags:
-            draft = _Draft(self, tid, records)
+            draft = _Draft(self, tid, records, parts.heartbeat)
             for edit in request.edits:
                 edit.apply(draft)
             for oid, (node, class_name) in draft.nodes.items():
+                parts.heartbeat.beat()
                 records[oid] = encode_node(node, class_name)
             extension = encode_extension(request.flags, draft.changes, parts.cipher)
         if not records:
@@ -83,6 +90,7 @@ class Batch:
             self._check_references(records)
         for descriptor, seen_at in request.blobs.items():
             if self._ledger.may_have_removed(seen_at):
+                parts.heartbeat.beat()
                 parts.blobs.check_whole(descriptor)
 
         self._tid = tid
@@ -108,6 +116,7 @@ class Batch:
         referred = {oid for data in records.values() for oid in record.decode(data).oids if oid >= FIRST_OID}
         stored = sorted(referred - records.keys() - self._newest.keys())
         for start in range(0, len(stored), EXISTENCE_PAGE):
+            self._parts.heartbeat.beat()
             page = stored[start : start + EXISTENCE_PAGE]
             for oid, revision in zip(page, self._parts.backend.load(page, self._base), strict=True):
                 if revision is None:
@@ -123,6 +132,8 @@ class Batch:
         backend.append(self._logged, keep_lock=keep_lock or bool(self._actions))
         for request, logged in zip(self._accepted, self._logged, strict=True):
             request.tid = logged.tid
+            if request.blobs:
+                self._parts.blobs.uploads.committed(request.blobs)
         newest = self._newest
         if len(newest) > MAX_CACHED_OBJECTS * len(self._logged):
             newest = {oid: cached for oid, cached in newest.items() if cached.node or oid >= FIRST_NODE_OID}
@@ -147,10 +158,11 @@ def too_large(size: int) -> LimitError:
 class _Draft:
     """See `Draft`. It adds to the request's records, and encodes each node once, at the end."""
 
-    __slots__ = ("_batch", "_records", "actions", "changes", "has_new_blocks", "nodes", "tid")
+    __slots__ = ("_batch", "_beat", "_records", "actions", "changes", "has_new_blocks", "nodes", "tid")
 
-    def __init__(self, batch: Batch, tid: int, records: dict[int, bytes]) -> None:
+    def __init__(self, batch: Batch, tid: int, records: dict[int, bytes], heartbeat: Heartbeat) -> None:
         self._batch = batch
+        self._beat = heartbeat.beat
         self._records = records
         self.tid = tid
         self.nodes: dict[int, tuple[Node, str]] = {}
@@ -169,6 +181,7 @@ class _Draft:
         return cached.tid if cached else 0
 
     def node_nowait(self, oid: int) -> Node:
+        self._beat()
         own = self.nodes.get(oid)
         return own[0] if own else node_in(self._batch.newest(oid), oid)
 

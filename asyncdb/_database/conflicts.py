@@ -6,6 +6,7 @@ from itertools import chain
 
 from asyncdb._blobs.cipher import Cipher
 from asyncdb._containers.edits import Reads, Written
+from asyncdb._database.heartbeat import Heartbeat
 from asyncdb._database.recent import Noted, RecentCommits
 from asyncdb._database.request import Conflict, Request
 from asyncdb._storage.backend import Backend
@@ -16,7 +17,8 @@ PAGE = 512
 class Validator:
     """Used under the writer lock, where no commit can arrive from elsewhere."""
 
-    def __init__(self, backend: Backend, recent: RecentCommits, cipher: Cipher) -> None:
+    def __init__(self, backend: Backend, recent: RecentCommits, cipher: Cipher, heartbeat: Heartbeat) -> None:
+        self._heartbeat = heartbeat
         self._backend = backend
         self._recent = recent
         self._cipher = cipher
@@ -66,6 +68,7 @@ class Validator:
         while page := self._backend.summaries(tid, self._backend.last_tid, PAGE):
             yield from (Noted(each.tid, each.oids, each.extension) for each in page)
             tid = page[-1].tid
+            self._heartbeat.beat()
 
 
 def overlap(oid: int, reads: Reads, written: Written) -> Conflict | None:

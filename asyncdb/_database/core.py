@@ -11,6 +11,7 @@ from asyncdb._database.attribute_keeper import AttributeKeeper
 from asyncdb._database.batch import Parts
 from asyncdb._database.blobs import BlobStore
 from asyncdb._database.conflicts import Validator
+from asyncdb._database.heartbeat import Heartbeat
 from asyncdb._database.oids import Oids
 from asyncdb._database.recent import RecentCommits
 from asyncdb._database.records import Records
@@ -63,8 +64,9 @@ class Core:
         self.storage = Storage(backend)
         self.records = Records(self.storage, self.recent)
         self.blobs = BlobStore(self.storage, self.records, self.cipher)
-        validator = Validator(backend, self.recent, self.cipher)
-        parts = Parts(backend, self.records, self.recent, validator, self.cipher, self.blobs)
+        heartbeat = Heartbeat(backend)
+        validator = Validator(backend, self.recent, self.cipher, heartbeat)
+        parts = Parts(backend, self.records, self.recent, validator, self.cipher, self.blobs, heartbeat)
         self.writer = Writer(self.storage, parts)
         self.oids = Oids(self.writer)
         store = backend.attributes

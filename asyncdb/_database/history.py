@@ -44,11 +44,13 @@ def commit_of(summary: Summary) -> Commit:
     )
 
 
-async def writers_of(core: Core, oid: int, up_to: int) -> AsyncIterator[Summary]:
-    """The commits that wrote `oid`, newest first."""
+async def writers_of(core: Core, oid: int, after: int, up_to: int) -> AsyncIterator[Summary]:
+    """The commits with `after < tid <= up_to` that wrote `oid`, newest first."""
     size = FIRST_PAGE
     while page := await core.storage.call(core.backend.history, oid, up_to, size):
         for summary in page:
+            if summary.tid <= after:
+                return
             yield summary
         up_to, size = page[-1].tid - 1, min(2 * size, PAGE)
 
@@ -56,7 +58,7 @@ async def writers_of(core: Core, oid: int, up_to: int) -> AsyncIterator[Summary]
 async def history(core: Core, oid: int | None) -> AsyncIterator[Commit]:
     await core.storage.refresh()
     if oid is not None and is_users(oid):
-        async for summary in writers_of(core, oid, core.backend.last_tid):
+        async for summary in writers_of(core, oid, 0, core.backend.last_tid):
             yield commit_of(summary)
 
 
@@ -82,10 +84,11 @@ async def _changes(core: Core, known: int, since: int) -> AsyncIterator[Commit]:
             await storage.wait_past(position)
             page = await storage.call(backend.summaries, position, backend.last_tid, PAGE)
             await storage.refresh()
-            (await core.records.ledger()).check_readable(position, f"A change feed since tid {position}")
+            ledger = await core.records.ledger()
+            ledger.check_readable(position, f"A change feed since tid {position}")
         finally:
             storage.release(token)
         for summary in page:
             position = summary.tid
-            if not is_hidden(summary):
+            if position > ledger.floor and not is_hidden(summary):
                 yield commit_of(summary)

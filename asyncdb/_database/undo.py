@@ -115,12 +115,13 @@ async def _check_untouched(session: Session, tid: int, container: int, keys: set
     """Against the commits up to the session's tid. Noting the keys as read covers those after it."""
     reads = Reads()
     reads.keys = keys
-    async for later in writers_of(session.core, container, session.at):
-        if later.tid <= tid:
-            break
+    refusal = None
+    async for later in writers_of(session.core, container, tid, session.at):
         written = decode_changes(later.extension, session.core.cipher).get(container)
         if written is not None and (conflict := overlap(container, reads, written)):
-            raise _cannot_undo(session, tid, conflict, later.tid)
+            refusal = refusal or _cannot_undo(session, tid, conflict, later.tid)
+    if refusal is not None:
+        raise refusal
     noted = session.reads_of(container)
     assert noted is not None
     noted.keys |= keys

@@ -18,7 +18,6 @@ from asyncdb._storage.threads import Waiter, start_thread, wake
 T = TypeVar("T")
 
 MAX_BATCH_BYTES = 32 * 1024**2
-HEARTBEAT = 1.0
 
 log = logging.getLogger("asyncdb")
 
@@ -37,6 +36,7 @@ class Writer:
         self._storage = storage
         self._backend = storage.backend
         self._parts = parts
+        self._heartbeat = parts.heartbeat
         self._arriving: SimpleQueue[_Job] = SimpleQueue()
         self._waiting: deque[Request | Reservation | _Call] = deque()
         self._stopping = False
@@ -105,7 +105,7 @@ class Writer:
         """Commits the requests at the front of `queue` as one batch."""
         requests: list[Request] = [queue.popleft()]
         try:
-            self._backend.lock()
+            self._heartbeat.lock()
             self._collect(0)
             batch = Batch(self._parts)
             while True:
@@ -138,7 +138,7 @@ class Writer:
     def _call(self, call: _Call) -> None:
         self._waiting.popleft()
         try:
-            self._backend.lock()
+            self._heartbeat.lock()
             call.waiter.value = call.function()
         except Exception as error:
             call.waiter.error = error
@@ -152,14 +152,13 @@ class Writer:
         if reservation.is_over:
             return
         try:
-            self._backend.lock()
+            self._heartbeat.lock()
         except Exception as error:
             reservation.granted.error = error
             return
         finally:
             wake([reservation.granted])
-        now = time.monotonic()
-        deadline, heartbeat = now + reservation.seconds, now + HEARTBEAT
+        deadline = time.monotonic() + reservation.seconds
         try:
             while not (reservation.is_over or self._stopping) and (now := time.monotonic()) < deadline:
                 requests = [job for job in self._waiting if isinstance(job, Request)]
@@ -174,10 +173,8 @@ class Writer:
                     while admitted:
                         self._commit(admitted, keep_lock=True)
                     continue
-                if now >= heartbeat:
-                    heartbeat = now + HEARTBEAT
-                    self._backend.lock()
-                self._collect(min(deadline, heartbeat) - now)
+                self._heartbeat.beat()
+                self._collect(min(deadline, self._heartbeat.due) - now)
         except Exception as error:
             # The transaction goes on without its reservation, and meets the failure at its commit.
             log.debug("A reservation was lost: %s", error)

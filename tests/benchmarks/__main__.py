@@ -4,7 +4,6 @@ Every measurement has a process of its own. Stores take turns, round after round
 """
 
 import argparse
-import asyncio
 import multiprocessing
 import platform
 import time

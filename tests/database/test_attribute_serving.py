@@ -74,7 +74,7 @@ async def test_the_files_hold_paths_and_objects_and_a_move_is_a_copy_and_a_remov
         async with db.transaction() as tx:
             await tx.files.move("/a", "/c")
     expected = {"/files/c/b": {"k": ["v"]}, f"/objects/{asyncdb.oid(note)}": {"k": "v"}}
-    assert as_json(dump_tree(RealDisk(tmp_path), "attrs/tree")) == expected
+    assert as_json(await anyio.to_thread.run_sync(dump_tree, RealDisk(tmp_path), "attrs/tree")) == expected
     (log,) = (tmp_path / "attrs").glob("*.log")
     *_, copy, remove, _ = metadata_journal.read_journal(log.read_bytes(), int(log.stem[-8:], 16))
     assert (type(copy), copy, remove) == (Copy, (b"/files/c", b"/files/a"), (b"/files/a",))
@@ -283,3 +283,38 @@ def test_attributes_agree_with_a_model_through_savepoints_copies_and_undo(served
         anyio.run(run, plan)
 
     check()
+
+
+async def test_a_sibling_tasks_writes_during_a_copy_leave_the_journal_true(monkeypatch):
+    scan, scans = AttributeMap._stored, []
+
+    async def interrupted(attributes, low, high):
+        found = await scan(attributes, low, high)
+        scans.append(low)
+        await tx.attrs.set("/a/early", f"during {len(scans)}", "v")
+        await tx.attrs.set("/b/replaced", f"during {len(scans)}", "v")
+        return found
+
+    async with asyncdb.open(":memory:") as db:
+        await put(db, "/a/late", "k", "v")
+        async with db.transaction() as tx:
+            await tx.files.put("/a/file", b"")
+            with monkeypatch.context() as patch:
+                patch.setattr(AttributeMap, "_stored", interrupted)
+                await tx.files.copy("/a", "/b")
+        assert await read(db, "/b/early") == {"during 1": "v", "during 2": "v"}
+        assert await read(db, "/b/replaced") == {}
+        assert await problems(db) == []
+
+
+async def test_a_store_left_behind_by_commits_that_were_packed_is_rebuilt(tmp_path, served):
+    async with asyncdb.open(tmp_path / "db") as db:
+        await put(db, "/a", "first", "1")
+        shutil.copytree(tmp_path / "db/attrs", tmp_path / "old")
+        await put(db, "/a", "second", "2")
+        await db.pack()
+    shutil.rmtree(tmp_path / "db/attrs")
+    shutil.copytree(tmp_path / "old", tmp_path / "db/attrs")
+    async with asyncdb.open(tmp_path / "db") as db:
+        await put(db, "/a", "third", "3")
+        assert await eventually(served, db, "/a") == {"first": "1", "second": "2", "third": "3"}

@@ -263,3 +263,15 @@ async def test_a_snapshot_and_an_ended_transaction_refuse(db):
             await attrs.unset("/a", "k")
     with pytest.raises(asyncdb.TransactionClosedError):
         await attrs.get("/a")
+
+
+async def test_a_pack_drops_the_attributes_of_the_objects_that_it_drops(db):
+    kept = await stored_note(db)
+    async with db.transaction() as tx:
+        for target in (kept, dropped := Note(), tx.root, "/no/file"):
+            await tx.attrs.set(target, "k", "v")
+    await db.pack()
+    assert [await read(db, target) for target in (kept, "/no/file")] == [{"k": "v"}] * 2
+    async with db.snapshot() as tx:
+        assert (await tx.attrs.get(tx.root), await tx.attrs.get(dropped)) == ({"k": "v"}, {})
+    assert await db.verify() == []

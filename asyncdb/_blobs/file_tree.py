@@ -7,7 +7,7 @@ of 640 blocks, so a reader goes straight to the block that it wants.
 from collections.abc import Iterator
 from hashlib import sha256
 
-from asyncdb._blobs.store import BlockBatch, BlockStore
+from asyncdb._blobs.store import Announce, BlockBatch, BlockStore
 from asyncdb._formats.block import (
     BLOCK_SIZE,
     NO_ADDRESS,
@@ -26,8 +26,8 @@ from asyncdb._formats.block import (
 class FileWriter:
     """Holds at most one block of the file, and one node for each level of its tree."""
 
-    def __init__(self, store: BlockStore) -> None:
-        self._batch = BlockBatch(store)
+    def __init__(self, store: BlockStore, announce: Announce | None = None) -> None:
+        self._batch = BlockBatch(store, announce)
         self._digest = sha256()
         self._size = 0
         self._tail = b""

@@ -7,7 +7,6 @@ from asyncdb._errors import CorruptionError
 from asyncdb._formats.block import BLOCK_SIZE, Address
 from asyncdb._storage.backend import Blocks
 
-
 Announce = Callable[[Iterable[bytes]], None]
 """Told the names of blocks just before they are stored."""
 
@@ -64,6 +63,8 @@ class BlockBatch:
     def take(self) -> list[tuple[bytes, bytes]]:
         """The names and bodies so far, for the caller to store."""
         pending, self._pending = self._pending, []
+        if self._announce is not None:
+            self._announce(name for name, _ in pending)
         return pending
 
     def flush(self) -> None:

@@ -38,6 +38,10 @@ def decode_membership(stored: bytes | None) -> tuple[int, ...]:
     return () if stored is None else struct.unpack_from(f"<{len(stored) // 8}Q", stored, 1)
 
 
+def encode_membership(tables: list[int]) -> bytes | None:
+    return entry.RAW + struct.pack(f"<{len(tables)}Q", *tables) if tables else None
+
+
 async def delete_range(view: View[bytes], low: bytes, high: bytes) -> dict[bytes, None]:
     cursor = view.scan(low, high)
     doomed: dict[bytes, None] = {}
@@ -151,5 +155,5 @@ class TableEdit(NamedTuple):
             key = membership_key(oid)
             stored = decode_membership(await lookup(draft, MEMBERSHIP_OID, key))
             tables = [table for table in stored if table != self.oid] + [self.oid] * joined
-            writes[key] = entry.RAW + struct.pack(f"<{len(tables)}Q", *tables) if tables else None
+            writes[key] = encode_membership(tables)
         TreeEdit(MEMBERSHIP_OID, HIDDEN, writes).apply(draft)

@@ -18,6 +18,7 @@ from asyncdb._blobs.file_tree import FileReader, FileWriter
 from asyncdb._blobs.listing import Listings
 from asyncdb._blobs.reach import block_names
 from asyncdb._database.records import Records
+from asyncdb._database.uploads import Uploads
 from asyncdb._errors import PackedError
 from asyncdb._formats.block import BLOCK_SIZE, Descriptor, decode_descriptor, encode_descriptor
 from asyncdb._objects.blob import Blob, bind, unbind
@@ -46,6 +47,7 @@ class BlobStore:
         self._id = storage.backend.identity.id
         self.blocks = store.BlockStore(storage.backend.blocks, cipher, storage.backend.location)
         self.listings = Listings(self.blocks)
+        self.uploads = Uploads()
 
     def is_same_database(self, other: object) -> bool:
         """True for another opening of this database, or of a backup of it, too."""
@@ -59,9 +61,12 @@ class BlobStore:
             source = source.stream()
         # A pack that frees one of its blocks, a deduplicated one too, will end after this tid.
         seen_at = self._storage.backend.last_tid
-        upload = _Upload(self._storage, FileWriter(self.blocks))
-        await upload.take(source)
-        return bind(encode_descriptor(await upload.finish()), self, seen_at)
+        with self.uploads.running() as spared:
+            upload = _Upload(self._storage, FileWriter(self.blocks, spared.announce))
+            await upload.take(source)
+            blob = bind(encode_descriptor(await upload.finish()), self, seen_at)
+            self.uploads.finished(spared, blob)
+        return blob
 
     def stream(self, descriptor: bytes, seen_at: int, start: int, stop: int) -> "_Stream":
         reader = FileReader(self.blocks, decode_descriptor(descriptor))

@@ -1,7 +1,7 @@
 """`Database`: an open database."""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
-from datetime import datetime
+from datetime import datetime, timedelta
 from types import TracebackType
 from typing import Self, TypeVar, TypeVarTuple
 
@@ -13,9 +13,13 @@ from asyncdb._database.history import Commit
 from asyncdb._database.moments import tid_of
 from asyncdb._database.retries import Queues, Retries
 from asyncdb._database.transaction import Transaction, oid_in, session_of
+from asyncdb._database.upkeep.backup import backup
+from asyncdb._database.upkeep.pack import pack
+from asyncdb._database.upkeep.verify import verify
 from asyncdb._errors import ConflictError, LimitError, ReadOnlyError
 from asyncdb._objects.blob import Blob
 from asyncdb._objects.persistent import Persistent
+from asyncdb._storage.opening import Location
 from asyncdb._storage.threads import on_new_thread
 
 T = TypeVar("T")
@@ -114,6 +118,25 @@ class Database:
         """
         self._check_writable()
         return await self._core.blobs.put(source)
+
+    async def pack(self, before: int | datetime | timedelta | None = None) -> None:
+        """Drops the history older than `before` (by default, all of it), and whatever nothing reaches.
+
+        `before` is a tid, an aware datetime, or a timedelta back from now. Commits go on meanwhile, and what
+        an open transaction or stream can still read is kept.
+        """
+        await pack(self._core, before)
+
+    async def backup(self, location: Location, at: int | datetime | None = None) -> None:
+        """Copies the database and its history, up to now or to `at`, to a folder or a `postgresql://` URL.
+
+        If `location` holds an earlier backup, only what is new is copied. To restore a backup, open it.
+        """
+        await backup(self._core, location, at)
+
+    async def verify(self) -> list[str]:
+        """Checks everything, and changes nothing. Returns the problems: none if the database is sound."""
+        return await verify(self._core)
 
     async def aclose(self) -> None:
         """Finishes the commits under way and closes, even if the task is cancelled. May be called twice."""

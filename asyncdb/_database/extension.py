@@ -44,6 +44,17 @@ def decode_changes(extension: bytes, cipher: Cipher) -> dict[int, Written]:
     return changes
 
 
+def without_container(extension: bytes, unwanted: int) -> bytes:
+    """It needs no key."""
+    parts, at = [extension[:1]], 1
+    while at < len(extension):
+        container, *_, size = SECTION.unpack_from(extension, at)
+        start, at = at, at + SECTION.size + size
+        if container != unwanted:
+            parts.append(extension[start:at])
+    return b"".join(parts)
+
+
 def flags_of(commit: Summary | Logged) -> int:
     return commit.extension[0] if commit.extension else 0
 

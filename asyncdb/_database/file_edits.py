@@ -15,6 +15,7 @@ from asyncdb._database.session import Session
 from asyncdb._formats import record
 from asyncdb._formats.block import Descriptor, decode_descriptor, encode_descriptor
 from asyncdb._model import FILES_OID, WouldBlock
+from asyncdb._objects.blob import Blob
 
 CLASS_NAME = "asyncdb.Files"
 PAGE = 256
@@ -24,12 +25,18 @@ class File(NamedTuple):
     descriptor: Descriptor
     seen_at: int
     """A tid at which all its blocks were there."""
+    upload: Blob | None = None
+    """A pack spares a new blob's blocks as long as the blob is alive."""
 
 
 def listing_root(data: bytes | None) -> Descriptor | None:
     """From the record of `FILES_OID`."""
     blobs = record.decode(data).blobs if data else ()
     return decode_descriptor(blobs[0]) if blobs else None
+
+
+def listing_record(root: Descriptor | None) -> bytes:
+    return record.encode(CLASS_NAME, 1, (), [encode_descriptor(root)] if root else [], b"")
 
 
 class _ListingEdit(NamedTuple):
@@ -39,8 +46,7 @@ class _ListingEdit(NamedTuple):
 
     def apply(self, draft: Draft) -> None:
         root = self.listings.edit(listing_root(draft.record(FILES_OID)), self.files)
-        blobs = [encode_descriptor(root)] if root else []
-        draft.put_record(FILES_OID, record.encode(CLASS_NAME, 1, (), blobs, b""))
+        draft.put_record(FILES_OID, listing_record(root))
         draft.wrote(FILES_OID, Written(list(self.files)))
         draft.uses_blocks()
 

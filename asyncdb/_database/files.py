@@ -50,7 +50,7 @@ class Files:
         descriptor, _, seen_at = unbind(blob)
         async with self._changing:
             await self._check_room(path)
-            self._view.write({_key(path): File(decode_descriptor(descriptor), seen_at)})
+            self._view.write({_key(path): File(decode_descriptor(descriptor), seen_at, blob)})
         return blob
 
     async def copy(self, src: str, dst: str) -> None:

@@ -9,7 +9,7 @@ from asyncdb._formats import record
 from asyncdb._model import FIRST_NODE_OID, FIRST_OID
 
 CLASS_NAME = "asyncdb.Ledger"
-STATE = struct.Struct("<QQQQ?")
+STATE = struct.Struct("<QQQQQ?")
 
 
 class Ledger(NamedTuple):
@@ -18,6 +18,8 @@ class Ledger(NamedTuple):
     next_node_oid: int = FIRST_NODE_OID
     horizon: int = 0
     """Nothing older can be read."""
+    floor: int = 0
+    """A read between the horizon and this tid is made at this tid. Only hidden commits lie between."""
     packed_at: int = 0
     """The commit that ended the last pack."""
     packing: bool = False

@@ -9,13 +9,12 @@ from typing import Any, NamedTuple
 from asyncdb._database.core import KEY_SIZE, Core, checked_key, new_identity
 from asyncdb._database.database import Database
 from asyncdb._errors import Error
-from asyncdb._storage.backend import Options
+from asyncdb._storage.backend import SEGMENT_SIZE, Options
 from asyncdb._storage.opening import Location, Opener, opener_for
 from asyncdb._storage.threads import on_new_thread
 
 MIB = 1024**2
 CACHE_SIZE = 64 * MIB
-SEGMENT_SIZE = 256 * MIB
 
 
 class Settings(NamedTuple):

@@ -13,6 +13,8 @@ from typing import NamedTuple, Protocol
 from asyncdb._engine.attribute_store import AttributeStore
 from asyncdb._model import Identity, Logged, Observer, Progress, Revision, Summary
 
+SEGMENT_SIZE = 256 * 1024**2
+
 
 class Options(NamedTuple):
     read_only: bool
@@ -139,8 +141,11 @@ class Backend(Protocol):
         `packed` and lose their extensions, and go if no record is left. Blocks are not touched.
         """
 
-    def exclusive_upkeep(self) -> Callable[[], None]:
-        """Waits until no other pack or backup runs in any opener. Returns what ends this one's turn."""
+    def exclusive_upkeep(self, *, wait: bool = True) -> Callable[[], None]:
+        """Waits until no other pack or backup runs in any opener. Returns what ends this one's turn.
+
+        Without `wait` it raises `WouldBlock` instead.
+        """
 
     def check(self, progress: Progress) -> list[str]:
         """What is wrong with checksums, chains and blocks, or with derived data against the truth."""

@@ -1,0 +1,73 @@
+"""Taking the tables that a pack has removed out of the record of which tables hold an object.
+
+A table keeps its objects alive, so this also removes the entry of every object that is gone.
+"""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from asyncdb._containers import entry
+from asyncdb._containers.btree import TreeEdit
+from asyncdb._containers.edits import Draft, finish
+from asyncdb._containers.node import HIDDEN as HIDDEN_CLASS
+from asyncdb._containers.table_edit import decode_membership, encode_membership
+from asyncdb._containers.view import lookup
+from asyncdb._database.cache import Cached
+from asyncdb._database.core import Core
+from asyncdb._database.extension import HIDDEN
+from asyncdb._database.records import node_in
+from asyncdb._database.request import Request
+from asyncdb._database.upkeep.job import Job
+from asyncdb._database.upkeep.reading import pages
+from asyncdb._model import MEMBERSHIP_OID
+from asyncdb._storage.backend import Backend
+
+KEYS_PER_COMMIT = 2048
+
+
+class _Forget(NamedTuple):
+    keys: Sequence[bytes]
+    tables: Collection[int]
+    oid: int = MEMBERSHIP_OID
+
+    def apply(self, draft: Draft) -> None:
+        writes = {}
+        for key in self.keys:
+            holders = decode_membership(finish(lookup(draft, self.oid, key)))
+            writes[key] = encode_membership([table for table in holders if table not in self.tables])
+        TreeEdit(self.oid, HIDDEN_CLASS, writes).apply(draft)
+
+
+async def forget_removed_tables(core: Core, job: Job) -> int:
+    """Commits in hidden steps, and returns the number of entries that it changed."""
+    at, changed = core.backend.last_tid, 0
+    edits = _edits(core.backend, at, job)
+    while edit := await job.run(lambda: next(edits, None)):
+        request = Request(at, {}, [edit])
+        request.flags = HIDDEN
+        # If one of them was stored again meanwhile, this is a conflict, and the next pack looks again.
+        request.objects = list(edit.tables)
+        await core.writer.commit(request)
+        changed += len(edit.keys) if request.tid else 0
+    return changed
+
+
+def _edits(backend: Backend, at: int, job: Job) -> Iterator[_Forget]:
+    for page in pages(_entries(backend, at), KEYS_PER_COMMIT):
+        job.report("Forgetting removed tables")
+        tables = sorted({table for _, holders in page for table in holders})
+        found = backend.load(tables, at)
+        if removed := {table for table, revision in zip(tables, found, strict=True) if revision is None}:
+            yield _Forget([key for key, holders in page if not removed.isdisjoint(holders)], removed)
+
+
+def _entries(backend: Backend, at: int) -> Iterator[tuple[bytes, tuple[int, ...]]]:
+    waiting = [[MEMBERSHIP_OID]] if backend.load([MEMBERSHIP_OID], at)[0] else []
+    while waiting:
+        oids = waiting.pop()
+        for oid, revision in zip(oids, backend.load(oids, at), strict=True):
+            node = node_in(Cached(*revision) if revision else None, oid)
+            if node.is_leaf:
+                yield from zip(node.keys, map(decode_membership, node.entries), strict=True)
+            else:
+                waiting.append(list(map(entry.target, node.entries)))

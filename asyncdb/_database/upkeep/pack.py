@@ -1,0 +1,122 @@
+"""`db.pack`. The backend removes records; this agrees on the horizon first, and clears up afterwards.
+
+A reader pins its tid and then looks at the horizon. A pack commits the horizon and then looks at the pins.
+So whichever comes second sees the other: the reader is refused, or it is spared.
+"""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from asyncdb._containers.edits import Draft
+from asyncdb._database.attribute_orphans import drop_orphaned_attributes
+from asyncdb._database.core import Core
+from asyncdb._database.extension import ENDS_PACK, HIDDEN
+from asyncdb._database.ledger import Ledger, decode_ledger
+from asyncdb._database.moments import MICROSECOND, tid_of
+from asyncdb._database.request import Request
+from asyncdb._database.upkeep.block_sweep import BlockSweep
+from asyncdb._database.upkeep.job import Job, upkeep_turn
+from asyncdb._database.upkeep.membership import forget_removed_tables
+from asyncdb._database.upkeep.reading import last_visible
+from asyncdb._errors import Error, ReadOnlyError
+from asyncdb._model import LEDGER_OID, Progress
+
+# Dropping hidden entries makes garbage of its own. A second round reclaims it, if the log is small or the
+# garbage is about a twentieth of it.
+SMALL_LOG = 16 * 1024**2
+LOG_BYTES_PER_ENTRY = 1000
+
+
+async def pack(
+    core: Core, before: int | datetime | timedelta | None, progress: Progress | None = None
+) -> None:
+    limit = _limit_of(before)
+    require_writable(core, "packed")
+    async with upkeep_turn(core, progress) as job:
+        sweep = BlockSweep(core, job)
+        await job.run(sweep.note_existing)
+        try:
+            await _drop_records(core, job, await job.run(_safe_floor, core, limit))
+            dropped = await drop_orphaned_attributes(core) + await forget_removed_tables(core, job)
+            if dropped and limit is None and await job.run(_deserves_second_round, core, dropped):
+                floor = await job.run(_safe_floor, core, None)
+                if floor > (await core.records.ledger()).floor:
+                    await _drop_records(core, job, floor)
+            await sweep.free_unreached()
+        except GeneratorExit:
+            raise
+        except BaseException:
+            # Otherwise commits stay careful, and so slower, until the next pack ends.
+            with suppress(Error):
+                await _end(core)
+            raise
+        await _end(core)
+
+
+def require_writable(core: Core, done: str) -> None:
+    core.storage.check_open()
+    if core.read_only:
+        raise ReadOnlyError(
+            f"{core.backend.location} is open read-only, so it cannot be {done}. Open it without `read_only`."
+        )
+
+
+def _limit_of(before: object) -> int | None:
+    if before is None:
+        return None
+    if isinstance(before, timedelta):
+        if before < timedelta():
+            raise ValueError(f"`before` counts back from now, so it cannot be negative, as {before!r} is.")
+        return max(0, time.time_ns() // 1000 - before // MICROSECOND)
+    if not isinstance(before, int | datetime) or isinstance(before, bool):
+        raise TypeError(
+            f"`before` is a tid (an int), an aware datetime or a timedelta, not a {type(before).__name__}."
+        )
+    return tid_of(before, "before")
+
+
+def _safe_floor(core: Core, limit: int | None) -> int:
+    """The last commit up to `limit` that is at or below every reader's pin, in every process."""
+    backend = core.backend
+    oldest = core.storage.oldest_read()
+    wanted = backend.tid_at(oldest if limit is None else min(limit, oldest))
+    return backend.tid_at(backend.safe_horizon(wanted))
+
+
+def _deserves_second_round(core: Core, dropped: int) -> bool:
+    return core.backend.usage()["log"] <= max(SMALL_LOG, dropped * LOG_BYTES_PER_ENTRY)
+
+
+async def _drop_records(core: Core, job: Job, floor: int) -> None:
+    backend = core.backend
+    horizon = await job.run(last_visible, backend, await core.records.ledger(), floor)
+
+    def announce(ledger: Ledger, _: int) -> Ledger:
+        return ledger._replace(horizon=horizon, floor=max(ledger.floor, floor), packing=True)
+
+    def drop() -> None:
+        backend.pack(backend.safe_horizon(min(floor, core.storage.oldest_read())), job.report)
+
+    await _commit(core, HIDDEN, announce)
+    await job.run(drop)
+
+
+async def _end(core: Core) -> None:
+    await _commit(core, HIDDEN | ENDS_PACK, lambda ledger, tid: ledger._replace(packed_at=tid, packing=False))
+
+
+class _LedgerEdit(NamedTuple):
+    change: Callable[[Ledger, int], Ledger]
+    oid: int = LEDGER_OID
+
+    def apply(self, draft: Draft) -> None:
+        draft.put_record(self.oid, self.change(decode_ledger(draft.record(self.oid)), draft.tid).encode())
+
+
+async def _commit(core: Core, flags: int, change: Callable[[Ledger, int], Ledger]) -> None:
+    request = Request(core.backend.last_tid, {}, [_LedgerEdit(change)])
+    request.flags = flags
+    await core.writer.commit(request)

@@ -202,7 +202,8 @@ def _number(text: str) -> int:
 
 
 def checksum(data: bytes) -> bytes:
-    return hashlib.blake2b(data, digest_size=CHECKSUM_SIZE).digest()
+    # Most processors have instructions for SHA-256, which makes it the fastest hash in hashlib.
+    return hashlib.sha256(data).digest()[:CHECKSUM_SIZE]
 
 
 def encode_child_checksums(height: int, checksums: Sequence[bytes]) -> bytes:

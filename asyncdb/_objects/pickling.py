@@ -9,9 +9,10 @@ The data is a tree of scalars, lists, dicts and tuples. Each tuple is a tagged n
 """
 
 import io
+import pickle
 from typing import Any, NoReturn
 
-from zodbpickle import pickle
+from zodbpickle import pickle as zodbpickle
 
 PROTOCOL = 3
 SCALARS = frozenset({type(None), bool, int, float, str, bytes})
@@ -24,7 +25,9 @@ TREE = b"\x01"
 MOST_SIMPLE_FIELDS = 64
 
 
-class _Unpickler(pickle.Unpickler):  # type: ignore[misc]
+class _Unpickler(pickle.Unpickler):
+    """Not zodbpickle's, which reads on after an error, can lose it, and then returns a part of the data."""
+
     def find_class(self, module: str, name: str) -> NoReturn:
         raise ValueError(f"it names {module + '.' + name!r}, and a state may name nothing to call")
 
@@ -60,7 +63,7 @@ def dump_simple(state: object) -> bytes | None:
 
 
 def dump_tree(tree: object) -> bytes:
-    data: bytes = pickle.dumps(tree, PROTOCOL)
+    data: bytes = zodbpickle.dumps(tree, PROTOCOL)
     return TREE + data
 
 
@@ -81,9 +84,7 @@ def load(state: bytes) -> tuple[Any, bool]:
         # A tree fills the memo of its unpickler, which therefore serves only once.
         data = (unpickler if simple else _Unpickler(buffered)).load()
     except Exception as error:
-        # zodbpickle reads on after an error, which Python then wraps in a SystemError.
-        cause = error.__cause__ or error
-        raise ValueError(f"its state is no sound pickle ({type(cause).__name__}: {cause})") from cause
+        raise ValueError(f"its state is no sound pickle ({type(error).__name__}: {error})") from error
     if buffered.read(1):
         raise ValueError("its state goes on after the pickle")
     source.__init__()  # type: ignore[misc]
@@ -94,7 +95,7 @@ def load(state: bytes) -> tuple[Any, bool]:
 def _new_writer() -> tuple[io.BytesIO, Any]:
     file = io.BytesIO()
     file.write(SIMPLE)
-    pickler = pickle.Pickler(file, PROTOCOL)
+    pickler = zodbpickle.Pickler(file, PROTOCOL)
     pickler.fast = True
     return file, pickler
 

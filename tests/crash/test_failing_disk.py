@@ -80,7 +80,7 @@ def run_with(fault, seed, script):
 
     workload.watch = None
     if not workload.step("commit", 0):
-        assert "open it again" in str(workload.errors[-1])
+        assert "open it again" in workload.errors[-1]
         workload.close(0)
         workload.commit(0)
     for place in list(workload.openers):

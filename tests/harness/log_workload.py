@@ -3,12 +3,13 @@
 Everything runs on the caller's thread, so a seed gives the same disk operations every time.
 """
 
+import gc
 import random
 from contextlib import contextmanager
 from typing import NamedTuple
 
 from asyncdb._engine.tuning import Tuning
-from asyncdb._errors import StorageError
+from asyncdb._errors import FormatError, StorageError
 from asyncdb._formats import record
 from asyncdb._model import FIRST_NODE_OID, FIRST_OID, ROOT_OID, Identity, Logged, Revision
 from asyncdb._storage.backend import Options
@@ -134,11 +135,16 @@ class Workload:
         return steps
 
     def step(self, name, place):
-        """False if it raised `StorageError`. Any other error is a failure of the test."""
+        """False if the disk made it fail. Any other error is a failure of the test."""
         try:
             getattr(self, name)(place)
         except StorageError as error:
-            self.errors.append(error)
+            self.errors.append(str(error))
+            return False
+        except FormatError:
+            assert place == READER and not self.disk.exists("format"), (
+                "only a reader cannot make the database"
+            )
             return False
         return True
 
@@ -187,11 +193,17 @@ class Workload:
         if place in self.openers:
             process, backend = self.openers.pop(place)
             backend.close()
-            assert not set(process.open_files), "closing left files open"
+            if process.open_files:
+                # A segment that a pack has removed closes with its last reference, which an error may hold.
+                gc.collect()
+            assert not process.open_files, f"closing left {list(process.open_files)} open"
 
     def kill(self, place):
         if place in self.openers:
             self.openers.pop(place)[0].kill()
+
+    def cut_power(self):
+        self.disk, self.openers = self.disk.cut_power(), {}
 
     def _saw(self, *tids):
         self.promise = self.promise._replace(durable=self.promise.durable | set(tids) - {0})

@@ -158,7 +158,7 @@ def largest(
     min_kib: int | None = None,
     max_kib: int | None = None,
     *,
-    after: int | None = None,
+    after: Package | None = None,
     limit: int = 20,
 ) -> AsyncIterator[Package]:
     size = asyncdb.Range(min_kib, None if max_kib is None else max_kib + 1)

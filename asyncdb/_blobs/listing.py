@@ -24,7 +24,7 @@ from asyncdb._formats.listing import (
 )
 from asyncdb._model import WouldBlock
 
-NODE_SIZE = 8192
+NODE_SIZE = 4096
 """Where a node splits. Each commit writes a node for each level, so they are far smaller than a block."""
 CACHED_BYTES = 4 * 1024**2
 """Of encoded nodes. Decoded they take about twice that."""

@@ -24,6 +24,7 @@ DATA = random.Random(0).randbytes(2 * TRIP + 12_345)
 async def db(location):
     async with asyncdb.open(location) as db:
         yield db
+        assert await db.verify() == []
 
 
 async def chunks(data, size):
@@ -178,6 +179,9 @@ async def test_a_block_that_is_missing_without_a_pack_is_corruption(db):
     await anyio.to_thread.run_sync(lambda: blocks.free([name for name, _ in blocks.sizes()]))
     with pytest.raises(asyncdb.CorruptionError, match="missing"):
         await blob.read()
+    assert await db.verify()
+    await db.put_blob(b"contents")
+    assert await blob.read() == b"contents"
 
 
 async def test_a_tampered_block_is_never_returned_and_spoils_no_other():
@@ -240,3 +244,19 @@ async def test_a_generated_key_that_was_lost_can_be_given_instead(tmp_path):
         await asyncdb.open(tmp_path / "db")
     async with asyncdb.open(tmp_path / "db", blob_key=key) as db:
         assert await (await stored(db)).read() == b"contents"
+
+
+async def test_a_running_stream_outlasts_a_pack_and_a_later_read_says_why_it_cannot(db):
+    await store(db, DATA)
+    blob = await stored(db)
+    stream = blob.stream()
+    first = await anext(stream)
+    await store(db, b"replaced")
+    await db.pack()
+    assert first + b"".join([chunk async for chunk in stream]) == DATA
+    await db.pack()
+    with pytest.raises(asyncdb.PackedError, match="put_blob"):
+        await blob.read()
+    with pytest.raises(asyncdb.PackedError):
+        async with db.transaction() as tx:
+            await tx.files.put("/late", blob)

@@ -1,6 +1,11 @@
-"""`tx.files` against a dict, and on a disk that loses power."""
+"""`tx.files` against a dict, on a disk that loses power, and in processes that are killed."""
 
+import itertools
+import random
+import subprocess
+import sys
 from contextlib import suppress
+from pathlib import Path
 
 import anyio
 import pytest
@@ -89,6 +94,7 @@ def test_files_match_a_dict_through_savepoints_undo_and_reopening(script):
                         history[await db.undo(tx.tid)], model = dict(before), before
         async with open_on_disk(disk) as db:
             assert {tid: await committed(db, tid) for tid in history} == history
+            assert await db.verify() == []
 
     anyio.run(run)
 
@@ -132,3 +138,49 @@ def test_after_a_power_cut_every_committed_file_is_whole(seed, monkeypatch):
 def test_the_power_cuts_notice_blocks_that_were_not_synced():
     with pytest.raises(asyncdb.CorruptionError):
         power_cuts(0, skip_sync=lambda operation: operation.path == "blobs/blocks")
+
+
+def versions(worker, turn):
+    """What one commit of a worker writes."""
+    data = random.Random(f"{worker} {turn}").randbytes(70_000)
+    return {f"/{worker}/{turn}": data, f"/{worker}/newest": data[:100]}
+
+
+async def upload_for_ever(location, worker):
+    space.CHECKPOINT_BLOCKS = 30
+    async with asyncdb.open(location) as db:
+        for turn in itertools.count():
+            async with db.transaction() as tx:
+                for path, data in versions(worker, turn).items():
+                    await tx.files.put(path, data)
+            print(turn, flush=True)
+
+
+def test_processes_that_are_killed_as_they_upload_leave_whole_commits(tmp_path):
+    program = f"import anyio, sys, {__name__} as test; anyio.run(test.upload_for_ever, *sys.argv[1:])"
+    workers = {
+        name: subprocess.Popen(
+            [sys.executable, "-c", program, tmp_path / "db", name],
+            cwd=Path(__file__).parents[2],
+            stdout=subprocess.PIPE,
+        )
+        for name in "abc"
+    }
+
+    async def check(name, acknowledged):
+        async with asyncdb.open(tmp_path / "db") as db, db.snapshot() as tx:
+            found = await contents(tx, f"/{name}")
+        turns = len(found) - 1
+        assert turns in (acknowledged, acknowledged + 1)
+        assert found == {path: data for turn in range(turns) for path, data in versions(name, turn).items()}
+
+    try:
+        assert all(worker.stdout.readline() for worker in workers.values())
+        for name, worker in workers.items():
+            assert all(worker.stdout.readline() for _ in range(15))
+            worker.kill()
+            anyio.run(check, name, 16 + len(worker.stdout.readlines()))
+    finally:
+        for worker in workers.values():
+            worker.kill()
+            worker.communicate()

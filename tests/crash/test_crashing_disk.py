@@ -73,6 +73,18 @@ def test_a_second_sync_does_not_make_up_for_a_failed_one():
     assert found == {(b"new", b"new"), (b"new", b"old"), (b"old", b"old")}
 
 
+def test_a_failed_sync_can_be_reported_once_to_each_file_that_was_open():
+    disk = CrashingDisk({"a": b"old"})
+    disk.hears_of_failed_syncs = True
+    files = [disk.open("a", "write") for _ in range(2)]
+    disk.fail(kinds={"sync"})
+    for file in files:
+        with pytest.raises(OSError):
+            file.sync()
+        file.sync()
+    disk.open("a", "write").sync()
+
+
 def test_a_full_disk_takes_part_of_a_write_until_it_is_healed():
     disk = CrashingDisk({"a": b""})
     file = disk.open("a", "write")

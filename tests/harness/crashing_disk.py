@@ -81,6 +81,8 @@ class CrashingDisk:
         """Called with each `Operation` before it happens. An `OSError` from it makes the operation fail."""
         self.skip_sync = None
         """Called with each sync's `Operation`. If it says so, the sync returns and has done nothing."""
+        self.hears_of_failed_syncs = False
+        """As on Linux: once a sync has failed, so does the next on each file that was open at the time."""
         self.read_only = False
         self.cached = True
         """If not, every `read_nowait` would block."""
@@ -246,6 +248,7 @@ class CrashingFile:
         self._state = state
         self._cached = cached
         self._pages = pages
+        self._failed_syncs = state.failed_syncs
 
     def __repr__(self):
         return f"<CrashingFile {self._state.path}>"
@@ -289,9 +292,13 @@ class CrashingFile:
         def action():
             self._cached.sync()
             self._state.sync()
+            heard, self._failed_syncs = self._failed_syncs, self._state.failed_syncs
+            if heard < self._failed_syncs and self._disk.hears_of_failed_syncs:
+                raise os_error(errno.EIO, self._state.path)
 
         def drop_pages(random):
             self._state.fail_sync(Luck(random))
+            self._failed_syncs = self._state.failed_syncs
             if random.random() < 0.5:
                 self._pages.write(0, self._state.durable)
 

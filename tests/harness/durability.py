@@ -32,6 +32,7 @@ class FileState:
     def __init__(self, path, durable=b""):
         self.path = path
         self.durable = durable
+        self.failed_syncs = 0
         self.unsynced = []
         """Pairs of offset and data. Data of `None` sets the size."""
 
@@ -46,6 +47,7 @@ class FileState:
 
     def fail_sync(self, luck):
         """The kernel gives up on some pages and calls them clean, so no later sync writes them."""
+        self.failed_syncs += 1
         size = len(self.current())
         landed = self.after_power_cut(luck)[:size]
         self.durable, self.unsynced = landed + luck.filler(size - len(landed)), []

@@ -147,6 +147,9 @@ async def fail_operations(feature, seed, *, steps=3, lanes=3, every=1):
     while True:
         disk = CrashingDisk(seed=seed + number)
         disks = [disk, disk.another_process()]
+        for process in disks:
+            # Uploads take no lock around their sync, so one opener's failure can drop another's pages.
+            process.hears_of_failed_syncs = True
         how = chance.choice(["once", "for good", "full", "death"])
         if how == "death":
             disk.kill_at(number)

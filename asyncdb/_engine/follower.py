@@ -115,11 +115,13 @@ class Follower:
             try:
                 return reader(index)
             except (ForestDamaged, FileNotFoundError) as error:
+                # A tree that newer checkpoints have pushed out of the forest is no sign of damage.
+                damaged = index.checkpoint.tree.root in [each.tree.root for each in self.checkpoints.stored()]
                 self._repair(index, error, attempt)
+                attempt += damaged
             finally:
                 if index.origin != self.index.origin:
                     self.forget(lambda number: number < self.index.origin)
-            attempt += 1
 
     def adopt_checkpoint(self) -> None:
         """Moves on to the newest checkpoint of any opener, which frees the entries that it covers."""
@@ -132,27 +134,25 @@ class Follower:
                 self.index = index.on_checkpoint(found)
 
     def checkpoint(self, *, insist: bool) -> None:
-        def write(index: OidIndex) -> None:
+        # The first repair may only load another opener's tree, and that may share the damage.
+        for attempt in range(2):
             with self._mutex:
+                index = self.index
                 tip, places = index.tip, index.recent_places()
-            if tip.position > index.checkpoint.tip.position:
-                with locks.holding(self.disk, locks.MAINTENANCE):
-                    self.checkpoints.extend(index.checkpoint, tip, places, insist=insist)
-
-        try:
-            write(index := self.index)
-        except (ForestDamaged, FileNotFoundError) as error:
-            self._repair(index, error, 0)
-            # If that found a tree which shares the damage, this rebuilds.
             try:
-                write(index := self.index)
+                if tip.position > index.checkpoint.tip.position:
+                    with locks.holding(self.disk, locks.MAINTENANCE):
+                        self.checkpoints.extend(index.checkpoint, tip, places, insist=insist)
+                break
             except (ForestDamaged, FileNotFoundError) as error:
-                self._repair(index, error, RELOADS_BEFORE_REBUILD)
+                self._repair(index, error, attempt)
         self.adopt_checkpoint()
 
     def rebuild(self) -> None:
         with locks.holding(self.disk, locks.MAINTENANCE):
-            self.checkpoints.rebuild(self._newest_head())
+            # If `oids/` is deleted under it, the load below makes up for that.
+            with suppress(ForestDamaged):
+                self.checkpoints.rebuild(self._newest_head())
         with self._mutex:
             self._replace(self._load(None))
 
@@ -253,9 +253,13 @@ class Follower:
     def _usable(self, failed: Checkpoint | None, attempt: int) -> Checkpoint | None:
         if attempt >= RELOADS_BEFORE_REBUILD:
             return None
-        # In this order, no checkpoint is ahead of the head.
-        stored = self.checkpoints.stored()
-        head = self._newest_head()
+        while True:
+            # Read in this order, no checkpoint is ahead of the head, and none is from before its pack.
+            origin = self._newest_head().origin
+            stored = self.checkpoints.stored()
+            head = self._newest_head()
+            if head.origin == origin:
+                break
         found = self.checkpoints.newest_fitting(stored, head.origin, (head.segment, head.end))
         return None if found and failed and found.tree.root == failed.tree.root else found
 

@@ -52,13 +52,15 @@ class LogReader:
             raise BadRecord(position, "the two lengths of a transaction differ")
         return self.read(position, size)
 
-    def transactions(self, position: int, *, check_data: bool = False) -> Iterator[fs2.Transaction]:
+    def transactions(
+        self, position: int, *, check_data: bool = False, need_seal: bool = True
+    ) -> Iterator[fs2.Transaction]:
         """The transactions from `position` to `end`. Raises `BadRecord` at the first that is not sound."""
         while position < self.end:
             record = self.record(position)
             if not record.startswith(fs2.PENDING):
                 try:
-                    transaction = fs2.decode_transaction(record, position)
+                    transaction = fs2.decode_transaction(record, position, need_seal=need_seal)
                     if check_data:
                         for record_position in transaction.positions:
                             transaction.data(record_position)

@@ -224,7 +224,9 @@ class _Pack:
         """False if a commit has linked back in something that the merged segment lacks."""
         if not keep_all and self._trace():
             return False
-        self._stage_index()
+        # Without it, the openers rebuild the index after the switch.
+        with suppress(ForestDamaged):
+            self._stage_index()
         if not keep_all and self._trace():
             return False
         self._writer.lock()
@@ -248,7 +250,7 @@ class _Pack:
         follower.refresh()
         index = OidIndex(staged)
         index.replay(follower.segments, *follower.index.tip.position)
-        with locks.holding(self._disk, locks.MAINTENANCE), suppress(ForestDamaged):
+        with locks.holding(self._disk, locks.MAINTENANCE):
             follower.checkpoints.extend(staged, index.tip, index.recent_places(), insist=True)
 
     def _discard(self) -> None:

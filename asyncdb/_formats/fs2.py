@@ -176,10 +176,13 @@ def encode_transaction(
     return pieces, positions, position + length * SUPER_WORD
 
 
-def decode_transaction(encoded: bytes, position: int) -> Transaction:
-    """`encoded` is one whole record, with any of the three markers."""
+def decode_transaction(encoded: bytes, position: int, *, need_seal: bool = True) -> Transaction:
+    """`encoded` is one whole record, with any of the three markers.
+
+    Without `need_seal`, an extension too short for a seal is accepted, as other programs write it.
+    """
     limit = len(encoded) - TRAILER.size
-    if limit < TRANSACTION.size + SEAL.size:
+    if limit < TRANSACTION.size:
         raise ValueError("a transaction is shorter than its header")
     marker, length, tid, user_length, description_length, extension_length, count = TRANSACTION.unpack_from(
         encoded
@@ -191,7 +194,8 @@ def decode_transaction(encoded: bytes, position: int) -> Transaction:
     description_at = TRANSACTION.size + user_length
     seal_at = description_at + description_length
     extension_end = seal_at + extension_length
-    if extension_length < SEAL.size or extension_end + count * DATA.size > limit:
+    sealed = extension_length >= SEAL.size
+    if (need_seal and not sealed) or extension_end + count * DATA.size > limit:
         raise ValueError("a transaction's fields do not fit its length")
 
     oids, positions, lengths, headers = [], [], [], []
@@ -212,8 +216,10 @@ def decode_transaction(encoded: bytes, position: int) -> Transaction:
     if not 0 <= limit - offset < SUPER_WORD:
         raise ValueError("a transaction's records do not fit its length")
 
-    crc, synced = SEAL.unpack_from(encoded, seal_at)
-    if crc != seal(position, encoded[WORD:seal_at], encoded[seal_at + WORD : extension_end], headers):
+    crc, synced = SEAL.unpack_from(encoded, seal_at) if sealed else (0, 0)
+    if sealed and crc != seal(
+        position, encoded[WORD:seal_at], encoded[seal_at + WORD : extension_end], headers
+    ):
         raise ValueError("a transaction fails its seal")
     return Transaction(
         position,
@@ -222,7 +228,7 @@ def decode_transaction(encoded: bytes, position: int) -> Transaction:
         tid,
         encoded[TRANSACTION.size : description_at].decode(),
         encoded[description_at:seal_at].decode(),
-        encoded[seal_at + SEAL.size : extension_end],
+        encoded[seal_at + SEAL.size if sealed else seal_at : extension_end],
         synced,
         oids,
         positions,

@@ -15,6 +15,7 @@ from tests.harness.backends import (
     commit,
     eventually,
     in_thread,
+    logged,
     pack,
     quietly,
     read,
@@ -222,3 +223,49 @@ def test_many_segments_do_not_take_as_many_descriptors():
     assert len(backend._follower.segments.opened) <= 64
     backend.close()
     assert not disk.open_files
+
+
+@pytest.mark.once
+def test_readers_of_every_kind_carry_on_through_commits_checkpoints_and_packs():
+    disk = MemoryDisk()
+    tuning = {"background": True, "segment_size": 8192}
+    writer, packer = open_small(disk, **tuning), open_small(disk, **tuning)
+    oids = range(16, 40)
+
+    def write_all():
+        writer.lock()
+        tid = writer.last_tid + 1
+        writer.append([logged(tid, {0: thing(refers_to=oids)} | dict.fromkeys(oids, thing(b"%d" % tid)))])
+
+    def keep_reading(opener):
+        heard, start = Heard(opener), opener.last_tid
+        while not packs.done():
+            pinned = opener.last_tid
+            opener.pin(pinned)
+            opener.refresh()
+            newest = opener.last_tid
+            for at in (pinned, newest):
+                assert opener.load(oids, at) == [(at, thing(b"%d" % at))] * len(oids)
+                assert opener.tid_at(at) == at
+            assert [each.tid for each in opener.summaries(pinned, newest, 1)] == [pinned + 1][
+                : newest - pinned
+            ]
+        assert (heard.tids, heard.skips) == (list(range(start + 1, opener.last_tid + 1)), [])
+
+    def keep_packing():
+        for _ in range(15):
+            packer.refresh()
+            pack(packer, packer.safe_horizon(packer.last_tid))
+
+    write_all()
+    openers = [open_small(disk, read_only=read_only, **tuning) for read_only in (False, True)]
+    packs = in_thread(keep_packing)
+    readers = [in_thread(keep_reading, opener) for opener in openers]
+    while not packs.done() and writer.last_tid < 400:
+        write_all()
+        writer.pin(writer.last_tid)
+    for future in (packs, *readers):
+        future.result(4 * PATIENCE)
+    assert packer.check(quietly) == []
+    for opener in (writer, packer, *openers):
+        opener.close()

@@ -90,6 +90,13 @@ def test_a_transaction_is_valid_only_at_its_own_position():
         fs2.decode_transaction(encode(EXAMPLE, 4096)[0], 4112)
 
 
+def test_a_transaction_without_a_seal_is_read_only_on_request():
+    data = struct.pack("<4sIQHHII", b"TTTT", 3, 5, 0, 0, 3, 0) + b"ext" + bytes(13) + struct.pack("<I", 3)
+    assert fs2.decode_transaction(data, 4096, need_seal=False).logged() == Logged(5, "", "", b"ext", [])
+    with pytest.raises(ValueError):
+        fs2.decode_transaction(data, 4096)
+
+
 def test_every_flipped_bit_is_caught_unless_it_is_in_the_zero_fill():
     data = encode(EXAMPLE)[0]
     unnoticed = set()

@@ -108,7 +108,7 @@ def _show_segment(file: File, path: Path, as_json: bool) -> None:
 
     def sound() -> Iterator[fs2.Transaction]:
         try:
-            yield from reader.transactions(fs2.HEADER_SIZE, check_data=True)
+            yield from reader.transactions(fs2.HEADER_SIZE, check_data=True, need_seal=False)
         except BadRecord as flaw:
             if not _is_unused(reader, flaw.position):
                 flaws.append(flaw)

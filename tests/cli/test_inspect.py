@@ -4,6 +4,7 @@ import shutil
 import struct
 import subprocess
 import sys
+import zlib
 from contextlib import closing
 
 import pytest
@@ -107,6 +108,17 @@ def test_a_damaged_segment_is_printed_as_far_as_it_is_sound(segment, damage):
     assert result.exit_code == 1
     assert [each["tid"] for each in json.loads(result.stdout)["transactions"]] == [5]
     assert "offset 8192" in result.stderr
+
+
+def test_a_segment_of_another_program_needs_no_seal(tmp_path):
+    header = struct.pack("<4sIBH4081xI", b"fs2 ", 256, 28, 0, 256)
+    record = struct.pack("<QQIII4s", 9, 0, 28, 3, zlib.crc32(b"abc"), b"abc")
+    transaction = struct.pack("<4sIQHHII32sI", b"TTTT", 4, 7, 0, 0, 0, 1, record, 4)
+    (tmp_path / "segment").write_bytes(header + transaction)
+    assert as_json(tmp_path / "segment") == {
+        "previous": "",
+        "transactions": [{"tid": 7, "packed": False, "records": [{"oid": 9, "size": 3}]}],
+    }
 
 
 def test_an_ftree_is_printed(space):

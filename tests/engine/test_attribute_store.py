@@ -285,7 +285,7 @@ def test_a_tree_is_written_and_read_in_far_less_memory_than_it_takes(opener, tmp
     class Generated(History):
         def entries(self, tid):
             return (
-                (b"/%03d/%02d" % divmod(number, 100), {b"k": b"%03000d" % number}) for number in range(10_000)
+                (b"/%03d/%02d" % divmod(number, 100), {b"k": b"%010000d" % number}) for number in range(3000)
             )
 
     store, truth = opener(), Generated()

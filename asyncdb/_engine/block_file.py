@@ -34,7 +34,7 @@ from asyncdb._model import Progress
 FOLDER = "blobs"
 BLOCKS = "blobs/blocks"
 # Long jobs let go of the lock after about this many blocks.
-_BATCH = 2048
+_BATCH = 512
 
 logger = logging.getLogger("asyncdb")
 T = TypeVar("T")
@@ -374,7 +374,7 @@ def _missing(names: Sequence[bytes], space: Space) -> list[bytes]:
 
 def _prefixes(extents: Extents) -> Iterator[str]:
     """Beginnings of names in hex that share out the blocks into batches."""
-    digits = next((n for n in range(NAME_LEVELS) if extents.end() <= 4 * _BATCH * 16**n), NAME_LEVELS)
+    digits = next((n for n in range(NAME_LEVELS) if extents.end() <= 16 * _BATCH * 16**n), NAME_LEVELS)
     return (f"{number:0{digits}x}"[:digits] for number in range(16**digits))
 
 

@@ -8,7 +8,7 @@ from itertools import groupby
 from asyncdb._engine.disk import File
 from asyncdb._formats.extent import PAGE
 
-CACHED_PAGES = 2048
+CACHED_PAGES = 4096
 
 
 class BadPage(Exception):

@@ -139,7 +139,7 @@ def _block_path(name: bytes) -> Path:
 
 def _unit_path(unit: int) -> Path:
     digits = b"%08x" % unit
-    return digits[:2], digits[2:3], digits[3:4], digits[4:5], digits[5:6], digits[6:]
+    return digits[:2], digits[2:3], digits[3:4], digits[4:5], digits[5:6], digits[6:7], digits[7:]
 
 
 def _hole_paths(hole: Extent) -> tuple[Path, Path, Path]:

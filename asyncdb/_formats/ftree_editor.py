@@ -4,6 +4,8 @@ The bytes are trusted: whoever provides them checks that they are what an editor
 """
 
 import struct
+from array import array
+from bisect import bisect_left
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -16,6 +18,7 @@ _U32 = struct.Struct("<I")
 _LAST_FREE, _FIRST_FREE, _ROOT = 0, 4, 8
 _PREVIOUS, _NEXT = 0, 4
 _CHILD, _SIBLING, _VALUE = 0, 4, 8
+LONGEST_WALK = 32
 
 
 class Bytes(Protocol):
@@ -38,6 +41,8 @@ class Allocator:
         self._data = data
         # For a size, a free record up to which all are smaller. It keeps a run of allocations linear.
         self._too_small: dict[int, int] = {}
+        # Where the free records are. It is made only once a walk to the next of them turns out to be long.
+        self._places: array[int] | None = None
 
     def allocate(self, blocks: int) -> int:
         """Room for a node. Its last byte is set; the caller writes the rest."""
@@ -60,6 +65,7 @@ class Allocator:
         data.write(at * BLOCK - 1, bytes([blocks]))
         if size == blocks:
             self._join(previous, following)
+            self._note_between(previous, following)
         else:
             data.write((at + blocks) * BLOCK - 1, b"\0")
             self._write_free(at + blocks, size - blocks, previous, following)
@@ -86,9 +92,22 @@ class Allocator:
             return 0
         if at <= first_free:
             return int(first_free)
-        while blocks := self._data.read(at * BLOCK - 1, 1)[0]:
-            at += blocks
-        return at
+        if self._places is None:
+            for _ in range(LONGEST_WALK):
+                if not (blocks := self._data.read(at * BLOCK - 1, 1)[0]):
+                    return at
+                at += blocks
+            self._places = array("I")
+            while first_free:
+                self._places.append(first_free)
+                first_free = _follow(self._data, first_free * BLOCK + _NEXT)
+        return self._places[bisect_left(self._places, at)]
+
+    def _note_between(self, previous: int, following: int, *records: int) -> None:
+        """These are now the only free records between the two."""
+        if (places := self._places) is not None:
+            stop = bisect_left(places, following) if following else len(places)
+            places[bisect_left(places, previous + 1) : stop] = array("I", records)
 
     def _read_free(self, at: int) -> tuple[int, int, int]:
         previous, following, blocks = FREE.unpack(self._data.read(at * BLOCK, FREE.size))
@@ -98,6 +117,7 @@ class Allocator:
         self._data.write(at * BLOCK, FREE.pack(previous, following, blocks - 1))
         self._join(previous, at)
         self._join(at, following)
+        self._note_between(previous, following, at)
 
     def _join(self, left: int, right: int) -> None:
         self._data.write(left * BLOCK + _NEXT if left else _FIRST_FREE, _U32.pack(right))

@@ -1,10 +1,12 @@
 import struct
 from contextlib import suppress
+from unittest import mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from asyncdb._formats import ftree_editor
 from asyncdb._formats.ftree import MAX_STRING, is_ftree, node_blocks, read_ftree
 from asyncdb._formats.ftree_editor import Editor
 
@@ -136,8 +138,28 @@ strings = st.sampled_from([b"a", b"b", b"ab", b"abc", string_of(3), string_of(13
 paths = st.lists(strings, min_size=1, max_size=3).map(tuple)
 
 
+def test_freeing_in_a_long_run_of_nodes_does_not_walk_it_each_time():
+    buffer, tree = tree_of()
+    entries = [tuple(bytes([digit]) for digit in b"%04d" % number) for number in range(2000)]
+    for path in entries:
+        tree.set(path, 1)
+    tree.remove(entries[-1])
+    read, reads = buffer.read, []
+    buffer.read = lambda offset, size: reads.append(offset) or read(offset, size)
+    for path in entries[:200:2]:
+        tree.remove(path)
+    assert len(reads) < 100 * 200
+    assert len(buffer.contents()["free"]) == 101
+
+
+@pytest.mark.parametrize("longest_walk", [0, 1000])
 @given(st.lists(st.tuples(paths, st.integers(0, 3), st.integers(0, 50)), min_size=20, max_size=80))
-def test_edits_match_a_dict_and_leak_no_block(steps):
+def test_edits_match_a_dict_and_leak_no_block(longest_walk, steps):
+    with mock.patch.object(ftree_editor, "LONGEST_WALK", longest_walk):
+        check_edits(steps)
+
+
+def check_edits(steps):
     buffer, model = Buffer(), {}
     tree = Editor(buffer, remembered_depth=2)
     for path, value, pick in steps:

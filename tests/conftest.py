@@ -8,7 +8,12 @@ from hypothesis import HealthCheck, settings
 
 import asyncdb
 
-pytest_plugins = ["tests.harness.blocking", "tests.harness.places", "tests.harness.postgres"]
+pytest_plugins = [
+    "tests.harness.blocking",
+    "tests.harness.places",
+    "tests.harness.postgres",
+    "tests.harness.soundness",
+]
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 LOOPS = {"asyncio": "asyncio", "trio": "trio", "uvloop": ("asyncio", {"use_uvloop": True})}

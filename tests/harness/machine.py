@@ -31,7 +31,7 @@ class DatabaseMachine(RuleBasedStateMachine):
     def teardown(self):
         with self._stack:
             try:
-                assert not hasattr(self.db, "verify") or self.call(self.db.verify) == []
+                assert self.call(self.db.verify) == []
             finally:
                 self.call(self.db.aclose)
 

@@ -15,13 +15,25 @@ T = TypeVar("T")
 class Reads:
     """What one transaction has read of one container."""
 
-    __slots__ = ("counted", "keys", "ranges")
+    __slots__ = ("_edges", "counted", "keys", "ranges")
 
     def __init__(self) -> None:
         self.keys: set[bytes] = set()
         self.ranges: list[list[bytes]] = []
         """Pairs of low and high, half-open. A scan widens its own as it goes."""
         self.counted = False
+        self._edges: list[bytes] | None = None
+
+    def edges(self) -> list[bytes]:
+        """The ranges merged, as low, high, low, high and so on. Ask only once all reading is over."""
+        if self._edges is None:
+            edges = self._edges = []
+            for low, high in sorted(self.ranges):
+                if edges and low <= edges[-1]:
+                    edges[-1] = max(edges[-1], high)
+                elif low < high:
+                    edges += low, high
+        return self._edges
 
 
 class Written(NamedTuple):
@@ -48,6 +60,9 @@ class Draft(Nodes, Protocol):
     def tid(self) -> int: ...
 
     def record(self, oid: int) -> bytes | None: ...
+
+    def is_removed(self, oid: int) -> bool:
+        """Whether a pack has removed it, even if it can still be read from the cache."""
 
     def previous_tid(self, oid: int) -> int:
         """The tid of the last commit before this one that wrote the record, or 0."""

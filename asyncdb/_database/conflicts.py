@@ -1,6 +1,6 @@
 """Whether what a transaction read has been written since it began."""
 
-from bisect import bisect_left
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 
@@ -75,11 +75,10 @@ def overlap(oid: int, reads: Reads, written: Written) -> Conflict | None:
     if not reads.keys.isdisjoint(written.keys):
         return Conflict(oid, next(key for key in written.keys if key in reads.keys))
     if reads.ranges:
-        keys = sorted(written.keys)
-        for low, high in reads.ranges:
-            at = bisect_left(keys, low)
-            if at < len(keys) and keys[at] < high:
-                return Conflict(oid, keys[at])
+        edges = reads.edges()
+        for key in written.keys:
+            if bisect_right(edges, key) % 2:
+                return Conflict(oid, key)
     if (written.cleared and (reads.keys or reads.ranges)) or (written.resized and reads.counted):
         return Conflict(oid)
     return None

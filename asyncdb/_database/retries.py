@@ -11,7 +11,7 @@ import anyio
 
 from asyncdb._database.core import Core
 from asyncdb._database.request import Conflict, Reservation
-from asyncdb._database.transaction import Transaction, request_of, reserve
+from asyncdb._database.transaction import Transaction, request_of, take_turn
 from asyncdb._errors import ConflictError
 from asyncdb._storage.threads import Waiter, wake
 
@@ -42,8 +42,8 @@ class Retries:
 
     def transaction(self, user: str, description: str) -> Transaction:
         self._last = Transaction(self._core, False, None, user, description)
-        if self._reservation is not None:
-            reserve(self._last, self._reservation)
+        if self._place is not None:
+            take_turn(self._last, self._reservation, self.close)
         return self._last
 
     async def wait(self, error: ConflictError) -> None:

@@ -281,8 +281,10 @@ def request_of(transaction: Transaction) -> Request | None:
     return transaction._request
 
 
-def reserve(transaction: Transaction, reservation: Reservation) -> None:
+def take_turn(transaction: Transaction, reservation: Reservation | None, end: Callable[[], None]) -> None:
+    """`end` is called at the commit, so that the user's `after_commit` functions keep nobody waiting."""
     transaction._reservation = reservation
+    transaction._callbacks.append(end)
 
 
 def set_user(transaction: Transaction, user: str) -> None:

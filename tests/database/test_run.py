@@ -112,3 +112,21 @@ async def test_other_errors_are_not_retried(db):
     with pytest.raises(Abort):
         await db.run(fail)
     assert len(calls) == 1
+
+
+async def test_after_commit_functions_keep_no_other_caller_waiting(db):
+    await put(db, item=Item())
+    committed, everyone = [], anyio.Event()
+
+    async def wait_for_the_others():
+        committed.append(True)
+        if len(committed) == 5:
+            everyone.set()
+        await everyone.wait()
+
+    async def bump_and_wait(tx):
+        await bump(tx)
+        tx.after_commit(wait_for_the_others)
+
+    await gather(*[partial(db.run, bump_and_wait)] * 5)
+    assert (await get(db, "item")).value == 5

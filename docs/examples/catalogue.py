@@ -175,7 +175,7 @@ def printable(text: str) -> str:
 
 
 def show(text: str) -> None:
-    print(printable(text))
+    print(printable(text).encode(sys.stdout.encoding, "replace").decode(sys.stdout.encoding))
 
 
 def show_packages(packages: list[Package]) -> None:

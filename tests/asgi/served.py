@@ -50,6 +50,8 @@ async def pid():
 
 @app.get("/usage")
 async def usage(request: Request):
+    # The interpreter remembers thousands of attribute names that were made at run time.
+    (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
     gc.collect()
     process = psutil.Process()
     return {

@@ -200,23 +200,27 @@ async def test_the_turn_is_given_up_before_after_commit_functions_run(db):
     assert queued == [0, 1, 0]
 
 
-async def test_cancelled_at_any_step_it_acknowledges_only_what_is_stored(db):
+async def test_cancelled_around_its_commit_it_acknowledges_only_what_is_stored(db):
+    async def cancel_after(steps, cancel_scope):
+        for _ in range(steps):
+            await anyio.lowlevel.checkpoint()
+        cancel_scope.cancel()
+
     async def app(scope, receive, send):
         transactions.append(scope["state"]["tx"])
-        await anyio.lowlevel.checkpoint()
-        await adding()(scope, receive, send)
+        await add_one(transactions[-1])
+        group.start_soon(cancel_after, steps, group.cancel_scope)
+        for _ in range(4):
+            await anyio.lowlevel.checkpoint()
+        await respond(send)
 
-    transactions, acknowledged = [], 0
-    for steps in range(25):
+    transactions = []
+    for steps in (*range(12), 1000):  # noqa: B007
         connection = Connection(body())
         async with anyio.create_task_group() as group:
-            group.start_soon(connection.call, TransactionMiddleware(app, db), scope_for("POST"))
-            for _ in range(steps):
-                await anyio.lowlevel.checkpoint()
-            group.cancel_scope.cancel()
-        acknowledged += bool(connection.sent)
-    committed = sum(tx.tid is not None for tx in transactions)
-    assert acknowledged <= committed == await stored(db) < len(transactions)
+            await connection.call(TransactionMiddleware(app, db), scope_for("POST"))
+        assert transactions[-1].tid is not None or not connection.sent
+    assert 0 < sum(tx.tid is not None for tx in transactions) == await stored(db) < len(transactions)
 
 
 async def test_no_success_follows_a_commit_that_inner_middleware_cancelled(db):

@@ -16,7 +16,7 @@ from asyncdb._containers.indexes import DEFINITIONS, PREFIX_SIZE, ROW, Definitio
 from asyncdb._containers.keys import END
 from asyncdb._containers.node import HIDDEN, TABLE
 from asyncdb._containers.view import View, lookup
-from asyncdb._errors import UniqueError
+from asyncdb._errors import PackedError, UniqueError
 from asyncdb._model import MEMBERSHIP_OID
 
 Postings = tuple[bytes, ...]
@@ -111,10 +111,13 @@ class TableEdit(NamedTuple):
     is_new: bool
 
     def apply(self, draft: Draft) -> None:
-        only_follows = not (self.is_new or self.writes or self.cleared or self.definitions)
-        # Otherwise a pack has removed the table, which the changed objects did not keep alive.
-        if not only_follows or draft.record(self.oid) is not None:
+        # Objects do not keep their tables alive, and a change to one does not fail for a table that is gone.
+        if self.is_new or not draft.is_removed(self.oid):
             finish(self._apply(draft))
+        elif self.writes or self.cleared or self.definitions:
+            raise PackedError(
+                f"Table {self.oid} was unreachable, and a pack has removed it. Nothing was stored."
+            )
 
     async def _apply(self, draft: Draft) -> None:
         view = View[bytes](None if self.is_new else draft, self.oid, None)

@@ -65,6 +65,12 @@ class Batch:
     def newest(self, oid: int) -> Cached | None:
         return self._newest.get(oid) or self._parts.records.get_blocking(oid, self._base)
 
+    def is_removed(self, oid: int) -> bool:
+        # The cache is emptied only when the pack ends.
+        if self._ledger.packing and oid not in self._newest:
+            return self._parts.backend.load([oid], self._base)[0] is None
+        return self.newest(oid) is None
+
     def add(self, request: Request) -> None:
         """If it raises or finds a conflict, the batch is as it was."""
         parts = self._parts
@@ -175,6 +181,9 @@ class _Draft:
             return self._records[oid]
         cached = self._batch.newest(oid)
         return (cached and cached.data) or None
+
+    def is_removed(self, oid: int) -> bool:
+        return self._batch.is_removed(oid)
 
     def previous_tid(self, oid: int) -> int:
         cached = self._batch.newest(oid)

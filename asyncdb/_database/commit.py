@@ -16,7 +16,7 @@ from asyncdb._database.attribute_entries import describe_key
 from asyncdb._database.batch import too_large
 from asyncdb._database.request import Conflict, Request
 from asyncdb._database.session import Session
-from asyncdb._errors import ConflictError
+from asyncdb._errors import ConflictError, PackedError
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID
 from asyncdb._objects.persistent import get_oid
 from asyncdb._objects.workspace import OutOfOids
@@ -37,8 +37,7 @@ async def prepare(session: Session) -> Request:
             records[cast(int, get_oid(obj))] = data
             if (size := size + len(data)) > _limits.TRANSACTION:
                 raise too_large(size)
-    if records:
-        await _tell_tables(session, records)
+    only_told = await _tell_tables(session, records) if records else ()
     edits: list[Edit] = []
     for oid, new, participant in session.holders() if workspace.new or session.participants else ():
         if session.turn_is_due():
@@ -52,8 +51,14 @@ async def prepare(session: Session) -> Request:
             records[oid] = data
             if (size := size + len(data)) > _limits.TRANSACTION:
                 raise too_large(size)
-        elif participant is not None and (edit := await participant.prepare(session, oid)) is not None:
-            edits.append(edit)
+        elif participant is not None:
+            try:
+                if (edit := await participant.prepare(session, oid)) is not None:
+                    edits.append(edit)
+            except PackedError:
+                # The cache may have held the top of a table that a pack has just removed.
+                if oid not in only_told or not await _is_removed(session, oid):
+                    raise
     request = Request(session.at, records, edits)
     request.objects = cast(list[int], [*map(get_oid, workspace.loaded), *session.read_records])
     request.containers = session.read_containers.copy()
@@ -61,13 +66,22 @@ async def prepare(session: Session) -> Request:
     return request
 
 
-async def _tell_tables(session: Session, changed: dict[int, bytes]) -> None:
-    """Indexes follow a change however the object was reached. Joining a table meanwhile is a conflict."""
+async def _is_removed(session: Session, oid: int) -> bool:
+    backend = session.core.backend
+    return (await session.core.storage.call(backend.load, [oid], backend.last_tid))[0] is None
+
+
+async def _tell_tables(session: Session, changed: dict[int, bytes]) -> set[int]:
+    """Indexes follow a change however the object was reached. Joining a table meanwhile is a conflict.
+
+    Returns the tables that have no other change.
+    """
+    only_told: set[int] = set()
     reads = session.reads_of(MEMBERSHIP_OID)
     assert reads is not None
     reads.keys.update(map(membership_key, changed))
     if not (session.node_nowait(MEMBERSHIP_OID) or await session.node(MEMBERSHIP_OID)).keys:
-        return
+        return only_told
     for oid in changed:
         if session.turn_is_due():
             await session.turn()
@@ -76,7 +90,10 @@ async def _tell_tables(session: Session, changed: dict[int, bytes]) -> None:
             if table in session.participants or await session.core.records.get(table, session.at):
                 rows = participant_of(cast(StoredContainer, session.workspace.reference(table, Table)))
                 cast(Rows, rows).changed.add(oid)
+                if table not in session.participants:
+                    only_told.add(table)
                 session.enlist(table, rows)
+    return only_told
 
 
 def conflict_error(session: Session, conflict: Conflict) -> ConflictError:

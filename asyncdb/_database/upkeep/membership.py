@@ -45,10 +45,8 @@ async def forget_removed_tables(core: Core, job: Job) -> int:
     while edit := await job.run(lambda: next(edits, None)):
         request = Request(at, {}, [edit])
         request.flags = HIDDEN
-        # If one of them was stored again meanwhile, this is a conflict, and the next pack looks again.
-        request.objects = list(edit.tables)
         await core.writer.commit(request)
-        changed += len(edit.keys) if request.tid else 0
+        changed += len(edit.keys)
     return changed
 
 

@@ -109,6 +109,16 @@ async def stored_oids(db):
     return {oid for commit in await log_of(db) for oid, _ in commit.records if oid >= FIRST_OID}
 
 
+def files_in(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+
+
+def flip(path, offset):
+    data = bytearray(path.read_bytes())
+    data[offset] ^= 0x10
+    path.write_bytes(data)
+
+
 def during(action, when=lambda what: True, *, once=True):
     """A `Progress` that has the event loop run `action` while the work stands still. Make it in a task."""
     token = anyio.lowlevel.current_token()

@@ -12,6 +12,8 @@ from tests.database.upkeep.shop import (
     blocks_of,
     contents,
     during,
+    files_in,
+    flip,
     get,
     history,
     ledger_of,
@@ -44,10 +46,6 @@ def stop_at(commits):
             raise Interrupted
 
     return progress
-
-
-def files_in(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 async def assert_is_copy(db, location, tids=()):
@@ -189,6 +187,16 @@ async def test_the_source_is_refused_as_its_own_target_under_any_name(db, locati
     for name in names:
         with pytest.raises(FormatError, match="being copied"):
             await db.backup(name)
+
+
+async def test_a_backup_stops_at_a_damaged_block(tmp_path, target):
+    async with asyncdb.open(tmp_path / "source") as db:
+        await stock(db, 0)
+        flip(tmp_path / "source/blobs/blocks", 1000)
+        with pytest.raises(asyncdb.CorruptionError):
+            await db.backup(target)
+    with pytest.raises(FormatError, match="unfinished"):
+        await asyncdb.open(target)
 
 
 async def test_a_users_own_key_is_not_written_to_the_backup(location, target):

@@ -124,7 +124,7 @@ async def test_the_last_commit_stays_usable_through_repeated_packs(db):
         assert await contents(db, last) == present
     following = await put(db, n=1)
     assert (await anext(db.changes(since=last))).tid == following
-    assert [commit.tid for commit in await history(db, 0)][0] == following
+    assert (await history(db, 0))[0].tid == following
     with pytest.raises(PackedError):
         await anext(db.changes(since=last - 1))
 

@@ -3,10 +3,10 @@
 `blobs/blocks` is the truth, and its `flock` guards it and its map. A `put` writes to that file alone. Now
 and then a checkpoint brings the map up to date:
 
-1. a new stamp goes into the block file's head, and the file is synced. This is the dirty flag, and it
-   also makes every block durable before the map lists it;
-2. the ftree is edited in place, and synced;
-3. its checksums are saved under the new stamp.
+1. the block file is synced, so every block is durable before the map lists it;
+2. a new stamp goes into its head, and is synced. This is the dirty flag;
+3. the ftree is edited in place, and synced;
+4. its checksums are saved under the new stamp.
 
 A map whose stamp or checksums do not match is rebuilt by a scan. A read takes no `flock` as long as it
 finds its block, since a body that hashes to its name is right wherever it came from.
@@ -54,8 +54,7 @@ class BlockFile:
         # Syncs take turns, because a failure is reported to only one of the callers on a descriptor.
         self._sync_mutex = threading.Lock()
         self._synced: tuple[Head, int] | None = None
-        # After a failed sync, the extents that the kernel may have dropped.
-        self._unsure: list[Extent] | None = None
+        self._has_failed_sync = False
 
     def put(self, blocks: Sequence[tuple[bytes, bytes]]) -> None:
         if any(len(name) != 32 or len(body) > BLOCK_SIZE for name, body in blocks):
@@ -149,9 +148,7 @@ class BlockFile:
         if (extents := self._extents) is None:
             return
         try:
-            if self._unsure is not None:
-                self._write_again(extents, self._unsure)
-            elif self._has_written:
+            if self._has_written and not self._has_failed_sync:
                 self._locked(extents, partial(self._checkpoint, extents), write=True)
         except (OSError, Error) as error:
             logger.warning("Could not bring the map of %s up to date: %s", self._place, error)
@@ -165,7 +162,10 @@ class BlockFile:
     def _check_writable(self) -> None:
         if self._read_only:
             raise ReadOnlyError("The database is read-only. Open it without read_only=True to store blobs.")
-        if self._unsure is not None:
+        self._check_syncs()
+
+    def _check_syncs(self) -> None:
+        if self._has_failed_sync:
             raise StorageError(
                 f"A sync of {self._place} failed, so recent uploads may not be on disk. "
                 "Check the disk, open the database again, and repeat them."
@@ -290,14 +290,26 @@ class BlockFile:
             try:
                 bodies.append(extents.read(start, name) if start else None)
             except ValueError as error:
+                if self._has_written and name in space.recent:
+                    # Another process's failed sync may have dropped it, which only a sync here would tell.
+                    self._sync(extents)
                 raise corruption(self._place, start * UNIT, str(error)) from None
+        if None in bodies:
+            self._check_syncs()
         return bodies
 
     # Writing
 
+    def _begin_writing(self, extents: Extents, space: Space) -> None:
+        """Pages that a sync failed on can stay readable, and only those who had the file open are told."""
+        if not self._has_written:
+            for extent in space.recent.values():
+                extents.write_again(extent)
+            self._has_written = True
+
     def _put(self, extents: Extents, pending: dict[bytes, bytes], space: Space) -> bool:
         """Writes blocks and drops them from `pending`. True if a checkpoint is due."""
-        self._has_written = True
+        self._begin_writing(extents, space)
         old_end, placed, done = space.end, [], []
         for name, body in pending.items():
             if start := space.find(name):
@@ -326,6 +338,7 @@ class BlockFile:
         starts = {name: start for name in freed if (start := space.find(name))}
         if not starts and not space.recent:
             return
+        self._begin_writing(extents, space)
         space.update_map()
         for name in starts:
             space.map.remove(name)
@@ -342,6 +355,8 @@ class BlockFile:
         self._adopt(extents, space.map, head)
 
     def _restamp(self, extents: Extents) -> Head:
+        # A rebuild trusts what it reads, so the blocks are on disk before the map can be found dirty.
+        self._sync(extents)
         head = Head(os.urandom(STAMP_SIZE))
         extents.write_head(head)
         self._sync(extents)
@@ -349,19 +364,12 @@ class BlockFile:
 
     def _sync(self, extents: Extents) -> None:
         with self._sync_mutex:
-            self._check_writable()
+            self._check_syncs()
             try:
                 extents.file.sync()
             except OSError:
-                space = self._space
-                self._unsure = list(space.recent.values()) if space else []
-                self._check_writable()
-
-    def _write_again(self, extents: Extents, unsure: Sequence[Extent]) -> None:
-        """Pages that a sync failed on can stay readable, and the next opener would take them for stored."""
-        with self._lock(extents):
-            for start, stop in [Extent(0, 1), *unsure]:
-                extents.file.write(start * UNIT, extents.file.read(start * UNIT, (stop - start) * UNIT))
+                self._has_failed_sync = True
+                self._check_syncs()
 
 
 def _batches(names: Sequence[bytes]) -> Iterator[Sequence[bytes]]:

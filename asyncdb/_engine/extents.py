@@ -87,6 +87,11 @@ class Extents:
         if pieces:
             self.file.write(first * UNIT, b"".join(pieces))
 
+    def write_again(self, extent: Extent) -> None:
+        """Changes nothing, but has the next sync write the extent."""
+        offset = extent.start * UNIT
+        self.file.write(offset, self.file.read(offset, extent.stop * UNIT - offset))
+
     def erase(self, start: int) -> None:
         """Destroys a header, so that no scan finds the block again."""
         self.file.write(start * UNIT, bytes(EXTENT_HEADER.size))

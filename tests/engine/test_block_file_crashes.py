@@ -1,6 +1,7 @@
 """The block file under power cuts, failing operations and killed processes."""
 
 import errno
+import itertools
 import subprocess
 import sys
 from contextlib import suppress
@@ -129,6 +130,29 @@ def test_after_a_failed_sync_writes_are_refused_and_reads_go_on():
             with pytest.raises(StorageError, match="open the database again"):
                 attempt()
         assert store.get(names(POOL[:1])) == bodies(POOL[:1])
+
+
+@pytest.mark.parametrize("nth_sync", range(3))
+def test_a_later_opener_does_not_trust_what_a_failed_sync_left_readable(nth_sync):
+    for seed in range(8):
+        disk = CrashingDisk(seed=seed)
+        with opened(disk) as first:
+            first.put(POOL[:3])
+            syncs = itertools.count()
+
+            def fail_one(operation, syncs=syncs):
+                if (operation.kind, operation.path) == ("sync", BLOCKS) and next(syncs) == nth_sync:
+                    raise OSError(errno.EIO, "Input/output error")
+
+            disk.watch = fail_one
+            with pytest.raises(StorageError):
+                first.free(names(POOL[:1]))
+            with opened(disk.another_process()) as second:
+                second.put(POOL[:3])
+                second.sync()
+                image = disk.crash_image()
+        with opened(CrashingDisk(image)) as store:
+            assert store.get(names(POOL[:3])) == bodies(POOL[:3])
 
 
 def churn(folder, worker):

@@ -38,10 +38,9 @@ async def run_attempts(
 ) -> None:
     retries, description = retries_on(db, timeout), _describe(scope)
     try:
-        is_retry = False
         while True:
             attempt = _Attempt(db, retries, description, scope, send, user_of)
-            error = await attempt.run(app, replay(), is_retry)
+            error = await attempt.run(app, replay())
             if error is None:
                 return
             if not isinstance(error, ConflictError) or isinstance(error, CannotUndo):
@@ -50,7 +49,6 @@ async def run_attempts(
                 await retries.wait(error)
             except ConflictError:
                 break
-            is_retry = True
     finally:
         retries.close()
 
@@ -100,14 +98,11 @@ class _Attempt:
         self._failure: Exception | None = None
         self._held_back: list[Message] = []
 
-    async def run(self, app: App, receive: Receive, is_retry: bool) -> Exception | None:
+    async def run(self, app: App, receive: Receive) -> Exception | None:
         """Returns what went wrong before there was a response. Later errors are raised."""
         await self._tx.__aenter__()
         self._is_open = True
         try:
-            if is_retry:
-                # The next in line need not wait for the application's own callbacks.
-                self._tx.after_commit(self._retries.close)
             await app(self._inner, receive, self._intercept)
         except Exception as error:
             if self._has_responded:

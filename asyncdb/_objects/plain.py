@@ -35,7 +35,7 @@ class _Speller:
 
     def spell(self, node: Any) -> object:
         if type(node) in SCALARS:
-            return _scalar(node)
+            return plain_scalar(node)
         if id(node) in self._inside:
             return {"$cycle": len(self._inside) - self._inside[id(node)]}
         if id(node) in self._seen and not _is_reference(node):
@@ -86,7 +86,7 @@ def _has_plain_keys(mapping: dict[object, object]) -> bool:
     return all(type(key) is str and not key.startswith("$") for key in mapping)
 
 
-def _scalar(value: object) -> object:
+def plain_scalar(value: object) -> object:
     if type(value) is bytes:
         return {"$bytes": base64.b64encode(value).decode()}
     if type(value) is float and not math.isfinite(value):

@@ -1,0 +1,59 @@
+"""`asyncdb export`."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from asyncdb._cli.arguments import AtOption, KeyOption, LocationArgument, opened
+from asyncdb._cli.output import print_json, print_line
+from asyncdb._cli.progress import progress_bar
+from asyncdb._database.viewing.export import everything
+from asyncdb._database.viewing.reader import reading
+from asyncdb._objects.blob import Blob
+
+
+async def export(
+    location: LocationArgument,
+    at: AtOption = None,
+    blobs: Annotated[
+        Path | None,
+        typer.Option(
+            file_okay=False, metavar="FOLDER", help="Also write each blob there, named by its SHA-256."
+        ),
+    ] = None,
+    key: KeyOption = None,
+) -> None:
+    """Write all objects, entries, files and attributes to standard output as JSON Lines."""
+    written, has_blobs = 0, False
+    with progress_bar(wanted=not sys.stdout.isatty()) as progress:
+        async with opened(location, key) as core, reading(core, at) as reader:
+            if blobs is not None:
+                blobs.mkdir(parents=True, exist_ok=True)
+            async for fields, referred_to in everything(reader):
+                print_json(fields)
+                for blob in referred_to:
+                    has_blobs = True
+                    if blobs is not None:
+                        await _save(blob, blobs / blob.digest)
+                written += 1
+                if progress is not None:
+                    progress("Writing lines", written, 0)
+    if has_blobs and blobs is None:
+        print_line("The contents of blobs and files were left out. `--blobs FOLDER` writes them.", sys.stderr)
+
+
+async def _save(blob: Blob, path: Path) -> None:
+    """A file has its name only once it is whole, so an export that is run again may skip it."""
+    if path.is_file() and path.stat().st_size == blob.size:
+        return
+    partial = path.with_suffix(f".{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            async for chunk in blob.stream():
+                file.write(chunk)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

@@ -309,7 +309,7 @@ def test_a_task_that_is_cancelled_again_and_again_still_ends_its_turn(location, 
                 reached.set()
                 await asyncio.sleep(0)
 
-            task = asyncio.create_task(start(work, db, tmp_path, at_report(2, note)))
+            task = asyncio.create_task(start(work, db, tmp_path, at_report(1, note)))
             await reached.wait()
             while task.cancel():
                 await asyncio.sleep(0.001)

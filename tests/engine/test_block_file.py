@@ -241,6 +241,7 @@ def test_check_reports_a_damaged_ftree_and_reindex_mends_it():
         assert store.check(ignore) == []
 
 
+@pytest.mark.once
 @given(
     st.sampled_from([FTREE, SUMS, BLOCKS]),
     st.sampled_from(["flip", "cut", "remove", "stale"]),
@@ -285,6 +286,7 @@ steps = st.tuples(
 )
 
 
+@pytest.mark.once
 @given(st.lists(steps, min_size=10, max_size=25))
 def test_several_openers_match_a_dict(script):
     with pytest.MonkeyPatch.context() as patch:

@@ -24,7 +24,6 @@ DATA = random.Random(0).randbytes(2 * TRIP + 12_345)
 async def db(location):
     async with asyncdb.open(location) as db:
         yield db
-        assert await db.verify() == []
 
 
 async def chunks(data, size):

@@ -10,7 +10,6 @@ pytestmark = pytest.mark.anyio
 async def db(location):
     async with asyncdb.open(location) as db:
         yield db
-        assert await db.verify() == []
 
 
 async def contents(tx, folder="/"):

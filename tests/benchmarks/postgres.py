@@ -31,7 +31,7 @@ from tests.harness.postgres import running_server
 
 TEXT = "x" * 200
 OBJECTS = 1000
-WARM_UP = 20
+WARM_UP = 8
 """Commits by each client before the clock starts."""
 SYSTEMS = ("asyncdb", "RelStorage", "RelStorage, no history")
 LOADS = ((1, 1), (1, 64), (2, 32), (4, 16))

@@ -29,7 +29,7 @@ def backend(place):
 def test_a_damaged_row_is_reported_and_never_read_as_right(backend, postgres_server, schema, damage, problem):
     postgres_server.sql(damage.format(schema))
     assert problem in backend.check(quietly)[0]
-    with pytest.raises(CorruptionError, match="salvage"):
+    with pytest.raises(CorruptionError, match="Restore a backup"):
         whole_log(backend)
 
 

@@ -114,6 +114,21 @@ async def test_a_dump_by_postgresql_is_a_sound_copy(postgres_server, schema):
         assert await db.verify() == []
 
 
+@pytest.mark.anyio
+@pytest.mark.unsound
+async def test_the_history_before_a_damaged_record_can_be_copied_out(postgres_server, schema, tmp_path):
+    async with asyncdb.open(postgres_server.url(schema)) as db:
+        sound = await put(db, "note", Note("sound"))
+        damaged = await put(db, "note", Note("damaged"))
+    postgres_server.sql(f"UPDATE {schema}.records SET data = 'x' WHERE tid = $1", damaged)
+    async with asyncdb.open(postgres_server.url(schema)) as db:
+        with pytest.raises(asyncdb.CorruptionError, match=f"commit {damaged}.*--at TID"):
+            await db.backup(tmp_path / "all")
+        await db.backup(tmp_path / "sound", at=sound)
+    async with asyncdb.open(tmp_path / "sound") as db, db.snapshot() as tx:
+        assert (await tx.root["note"]).text == "sound"
+
+
 @pytest.fixture
 def own_server():
     with running_server() as server:

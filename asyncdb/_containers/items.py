@@ -253,19 +253,29 @@ class Items(View[Item]):
 
     async def capture(self, host: Host) -> Callable[[], None]:
         workspace = host.workspace
-        writes, cleared = self.writes | await self._changed_in_place(host), self.cleared
-        copies: dict[bytes, tuple[Any, bytes]] = {}
+        writes, cleared = self.writes.copy(), self.cleared
+        changed = await self._changed_in_place(host)
+        watched = [(at, held, workspace.value_fingerprint(held[0])) for at, held in self._watched.items()]
+        copies: list[tuple[bytes, Item, bytes]] = []
         for encoded, item in writes.items():
             if not isinstance(item, tuple) or (self._provisional is None and _is_settled(item[1])):
                 continue
             # This also adopts the new objects that it reaches, so that they are captured too.
             rest = entry.split(await host.adopting(self.entry_of, workspace, item))[1]
             if rest[0] == entry.VALUE:
-                copies[encoded] = (item[0], rest[1:])
+                copies.append((encoded, item, rest[1:]))
 
         def restore() -> None:
-            decoded = {at: (key, workspace.decode_value(copy)) for at, (key, copy) in copies.items()}
-            self.reset(writes | decoded, cleared)
+            # A value that the block left alone stays the very same, so a later change to it is still saved.
+            self.reset(writes.copy(), cleared)
+            for at, (key, value), copy in copies:
+                if workspace.value_fingerprint(value) != copy:
+                    self.writes[at] = (key, workspace.decode_value(copy))
+            for at, held, fingerprint in watched:
+                if workspace.value_fingerprint(held[0]) == fingerprint:
+                    self._watched[at] = held
+                elif at in changed:
+                    self.write(at, changed[at])
 
         return restore
 

@@ -373,6 +373,10 @@ class Workspace:
         assert record is not None
         return _Captured(record, record == stored or self._has_fingerprint(codec.encode_object, obj))
 
+    def value_fingerprint(self, value: object) -> bytes | None:
+        """Tells whether a container's plain value has changed between two calls. It adopts nothing."""
+        return self._fingerprint(codec.encode_value, value)
+
     def restore(self, obj: Persistent, captured: object | None) -> None:
         """Puts a captured state back in the live object, or with `None` the state that it was loaded with."""
         if captured is None:

@@ -111,3 +111,21 @@ async def test_a_siblings_change_in_place_is_not_undone_silently(db):
 
     with pytest.raises(asyncdb.Error, match="Nothing was stored"):
         await beside_a_savepoint(db, sibling)
+
+
+async def test_map_values_that_the_block_left_alone_stay_live(db):
+    await put(db, stored=[], changed=[], both=[])
+    async with db.transaction() as tx:
+        own = await tx.root.setdefault("own", [])
+        stored, changed, both = [await tx.root[key] for key in ("stored", "changed", "both")]
+        changed.append("before")
+        both.append("before")
+        with suppress(Abort):
+            async with tx.savepoint():
+                both.append("inside")
+                del tx.root["stored"]
+                raise Abort
+        for value in (own, stored, changed, await tx.root["both"]):
+            value.append("after")
+    assert await get(db, "own") == await get(db, "stored") == ["after"]
+    assert await get(db, "changed") == await get(db, "both") == ["before", "after"]

@@ -1,7 +1,8 @@
 """One transaction's view of one tree: its own writes, over the entries that were stored when it began."""
 
 from bisect import bisect_left, bisect_right
-from typing import Generic, TypeVar
+from collections.abc import Coroutine
+from typing import Generic, NamedTuple, TypeVar
 
 from asyncdb._containers import entry
 from asyncdb._containers.edits import Nodes, Reads
@@ -13,10 +14,20 @@ Own = TypeVar("Own")
 FEW = 32
 
 
+class _Gap(NamedTuple):
+    """The deleted keys at the start of a scan. Draining a queue would step over them again for each item."""
+
+    edge: bytes
+    """The bound from which the scan may start instead."""
+    size: int
+    up_to: int
+    """The length of the journal when that was so."""
+
+
 class View(Generic[Own]):
     """With no `nodes` the tree is new, and with no `reads` they are not remembered."""
 
-    __slots__ = ("_sorted", "_sorted_up_to", "cleared", "journal", "nodes", "reads", "tree", "writes")
+    __slots__ = ("_sorted", "_sorted_up_to", "cleared", "gaps", "journal", "nodes", "reads", "tree", "writes")
 
     def __init__(self, nodes: Nodes | None, tree: int, reads: Reads | None) -> None:
         self.nodes = nodes
@@ -29,6 +40,8 @@ class View(Generic[Own]):
         self.cleared = False
         self._sorted: list[bytes] | None = None
         self._sorted_up_to = 0
+        self.gaps: dict[tuple[bytes, bytes, bool], _Gap] | None = None
+        """By the bounds and direction of the scan."""
 
     def write(self, key: bytes, value: Own | bytes | None) -> None:
         self.writes[key] = value
@@ -37,7 +50,7 @@ class View(Generic[Own]):
     def reset(self, writes: dict[bytes, Own | bytes | None], cleared: bool) -> None:
         """Replaces all own writes. What was read stays read."""
         self.writes, self.journal, self.cleared = writes, list(writes), cleared
-        self._sorted = None
+        self._sorted = self.gaps = None
 
     async def get(self, key: bytes) -> Own | bytes | None:
         if key in self.writes:
@@ -81,11 +94,13 @@ async def lookup(nodes: Nodes, oid: int, key: bytes) -> bytes | None:
 class Cursor(Generic[Own]):
     """Steps through `low <= key < high`. It counts as having read only as far as it has gone."""
 
-    __slots__ = ("_high", "_low", "_read", "_reverse", "_unread", "_view", "page")
+    __slots__ = ("_has_begun", "_high", "_low", "_read", "_reverse", "_skipped", "_unread", "_view", "page")
 
     def __init__(self, view: View[Own], low: bytes, high: bytes, reverse: bool) -> None:
         self._view = view
         self._low, self._high, self._reverse = low, high, reverse
+        self._has_begun = False
+        self._skipped = 0
         self._unread = (low, high)
         self._read = [high, high] if reverse else [low, low]
         self.page: list[tuple[bytes, bytes]] = []
@@ -93,7 +108,32 @@ class Cursor(Generic[Own]):
         if view.reads is not None and not view.cleared:
             view.reads.ranges.append(self._read)
 
-    async def next(self) -> tuple[bytes, Own | bytes] | None:
+    def next(self) -> Coroutine[None, None, tuple[bytes, Own | bytes] | None]:
+        has_begun, self._has_begun = self._has_begun, True
+        return self._step() if has_begun or len(self._view.writes) < FEW else self._first_step()
+
+    async def _first_step(self) -> tuple[bytes, Own | bytes] | None:
+        """Leaps over the gap that the last such scan met, and notes how far it reaches now."""
+        view, low, high, reverse = self._view, self._low, self._high, self._reverse
+        journal, up_to, size = view.journal, len(view.journal), 0
+        gap = view.gaps.pop((low, high, reverse), None) if view.gaps else None
+        # Looking through the writes since then must cost less than stepping over the gap.
+        if gap is not None and up_to - gap.up_to <= FEW * gap.size:
+            put = [key for key in journal[gap.up_to :] if low <= key < high and view.writes[key] is not None]
+            if reverse:
+                self._high = max([gap.edge, *(key + b"\0" for key in put)])
+            else:
+                self._low = min([gap.edge, *put])
+            self._unread, size = (self._low, self._high), gap.size
+        step = await self._step()
+        size += self._skipped
+        if size >= FEW and view.journal is journal:
+            view.gaps = view.gaps or {}
+            edge = (self._high if reverse else self._low) if step is None else step[0] + b"\0" * reverse
+            view.gaps[low, high, reverse] = _Gap(edge, size, up_to)
+        return step
+
+    async def _step(self) -> tuple[bytes, Own | bytes] | None:
         view, reverse = self._view, self._reverse
         while True:
             while not self.page and view.nodes and not view.cleared and self._unread[0] < self._unread[1]:
@@ -116,6 +156,7 @@ class Cursor(Generic[Own]):
             value = view.writes.get(key, value)
             if value is not None:
                 return key, value
+            self._skipped += 1
 
     async def _turn_page(self, nodes: Nodes) -> None:
         low, high = leaf_low, leaf_high = self._unread

@@ -12,6 +12,7 @@ import pytest
 
 import asyncdb
 from asyncdb import Map
+from asyncdb._containers.view import View
 from tests.shop import Abort, Item, gather, listed, put
 
 pytestmark = pytest.mark.anyio
@@ -272,3 +273,37 @@ async def test_a_scan_of_ten_times_the_cache_stays_within_it(location):
             tracemalloc.stop()
     assert total == 10_000 * 2000
     assert peak < 2 * cache_size
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+async def test_draining_a_queue_does_not_step_over_the_deleted_keys_again(db, monkeypatch, reverse):
+    await put(db, queue=Map((key, key) for key in range(300)))
+    steps = []
+    first_written = View.first_written
+    monkeypatch.setattr(View, "first_written", lambda *args: steps.append(1) or first_written(*args))
+    async with db.transaction() as tx:
+        queue, left = await tx.root["queue"], set(range(300))
+        for turn in range(303):
+            if turn in (100, 200, 302):
+                queue[299 if reverse else 0] = "put back into the gap"
+                left.add(299 if reverse else 0)
+            [key] = await listed(queue.keys(limit=1, reverse=reverse))
+            assert key == (max if reverse else min)(left)
+            del queue[key]
+            left.remove(key)
+        assert await listed(queue.keys(reverse=reverse)) == await listed(queue.keys(reverse=reverse)) == []
+        queue[150] = "last"
+        assert await listed(queue.keys(reverse=reverse)) == [150]
+    assert len(steps) < 3000
+
+
+async def test_a_scan_that_leaps_over_deleted_keys_has_still_read_their_range(db):
+    await put(db, queue=Map((key, key) for key in range(100)))
+    with pytest.raises(asyncdb.ConflictError):
+        async with db.transaction() as tx:
+            queue = await tx.root["queue"]
+            for key in range(80):
+                del queue[key]
+            assert await listed(queue.keys(limit=1)) == await listed(queue.keys(limit=1)) == [80]
+            async with db.transaction() as other:
+                (await other.root["queue"])[40.5] = "phantom"

@@ -21,14 +21,15 @@ async def object_page(visit: Visit) -> Response:
     async with reading(visit.core, visit.at) as reader:
         stored = await requested_object(visit, reader)
         attributes = await reader.attributes_of(stored.oid)
-        entries = await _entries(visit, reader, stored.oid) if stored.has_entries else None
+        if stored.has_entries:
+            body = await _entries(visit, reader, stored.oid)
+        else:
+            body = _block(visit, text.field_lines(stored.state), stored.oid)
     facts: list[Content] = [f"Version {stored.version}. " if stored.version != 1 else None]
     if stored.tid:
         history = visit.link("History", f"/objects/{stored.oid}/history")
         facts += [f"Written {text.time_text(stored.tid)}. ", history]
-    state = _block(visit, text.field_lines(stored.state), stored.oid)
-    content = [note(facts), state, attributes_section(attributes), entries]
-    return visit.page(title_of(stored), content, current="Objects")
+    return visit.page(title_of(stored), note(facts), body, attributes_section(attributes), current="Objects")
 
 
 async def entry_page(visit: Visit) -> Response:
@@ -111,7 +112,9 @@ async def _entries(visit: Visit, reader: Reader, container: int) -> Content:
         if len(rows) == PAGE_SIZE:
             break
     if not rows:
-        return note("No entries from there on. ", visit.link("First", path)) if low or before else None
+        return (
+            note("No entries from there on. ", visit.link("First", path)) if low or before else note("Empty.")
+        )
     first, following = min(rows), max(rows) + b"\0"
     links: list[Content] = []
     if await anext(reader.entries(container, high=first, reverse=True), None):
@@ -120,7 +123,17 @@ async def _entries(visit: Visit, reader: Reader, container: int) -> Content:
         links += visit.link("Next", path, **{"from": following.hex()}), visit.link("Last", path, before="ff")
     controls = pager(links, visit.form(path, "start", "Start at a key", "Show")) if links else None
     in_order = [rows[position] for position in sorted(rows)]
-    return section("Entries", controls, table(["Key", "Value"], in_order, "entries"))
+    indexes = [f"{index}{' (unique)' * index.unique}" for index in await reader.indexes(container)]
+    return section(
+        await _size_of(reader, container),
+        note(f"Indexed by {', '.join(indexes)}.") if indexes else None,
+        controls,
+        table(["Key", "Value"], in_order, "entries"),
+    )
+
+
+async def _size_of(reader: Reader, container: int) -> str:
+    return text.counted(await reader.count(container), "entry", "entries")
 
 
 async def _start_at(reader: Reader, container: int, typed: str) -> bytes | None:
@@ -142,7 +155,8 @@ async def _row(visit: Visit, reader: Reader, container: int, entry: Entry) -> tu
     value = [cell(text.one_line(entry.value))]
     if (oid := text.reference_in(entry.value)) is not None:
         if target := await reader.object_at(oid):
-            preview = visit.pieces(text.cut(_preview(target.state), LONGEST_CELL), oid)
+            size = [text.Piece(await _size_of(reader, oid))] if target.has_entries else None
+            preview = visit.pieces(text.cut(size or _preview(target.state), LONGEST_CELL), oid)
             value.append(element("span", preview, class_="preview"))
     elif len(text.text_of(text.cut(text.one_line(entry.value), LONGEST_CELL))) > LONGEST_CELL:
         value += " ", visit.link("all", f"/objects/{container}/entry", key=entry.position.hex())

@@ -47,11 +47,10 @@ HEADERS = {
     "cache-control": "no-store",
 }
 SHUTDOWN_SECONDS = 1
+STYLE = (package_files(__package__) / "style.css").read_bytes()
 
 
 def application(core: Core) -> ASGIApp:
-    style = (package_files(__package__) / "style.css").read_bytes()
-
     def endpoint(page: Page) -> Callable[[Request], Awaitable[Response]]:
         async def respond(request: Request) -> Response:
             visit = Visit(core, request)
@@ -68,7 +67,7 @@ def application(core: Core) -> ASGIApp:
 
     routes = [
         Route("/", RedirectResponse(SECTIONS["Objects"]), methods=["GET"]),
-        Route("/style.css", Response(style, media_type="text/css"), methods=["GET"]),
+        Route("/style.css", Response(STYLE, media_type="text/css"), methods=["GET"]),
         *(Route(path, endpoint(page)) for path, page in PAGES.items()),
     ]
     return _guarded(Starlette(routes=routes))

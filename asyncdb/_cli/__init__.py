@@ -3,7 +3,7 @@
 The exit status is 0, 1 for a problem found or an error, and 2 for a wrong call.
 """
 
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from typing import Annotated, Any
 
 import typer
@@ -44,7 +44,10 @@ app = typer.Typer(
 
 def _print_version(wanted: bool) -> None:
     if wanted:
-        print_line(f"asyncdb {version('asyncdb-objects')}")
+        try:
+            print_line(f"asyncdb {version('asyncdb-objects')}")
+        except PackageNotFoundError:
+            print_line("asyncdb, from a checkout that is not installed")
         raise typer.Exit
 
 

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 from typing import Annotated
 
+import anyio
 import typer
 
 from asyncdb._cli.arguments import AtOption, KeyOption, LocationArgument, opened
@@ -31,13 +32,13 @@ async def export(
     with progress_bar(wanted=not sys.stdout.isatty()) as progress:
         async with opened(location, key) as core, reading(core, at) as reader:
             if blobs is not None:
-                blobs.mkdir(parents=True, exist_ok=True)
+                await anyio.Path(blobs).mkdir(parents=True, exist_ok=True)
             async for fields, referred_to in everything(reader):
                 print_json(fields)
                 for blob in referred_to:
                     has_blobs = True
                     if blobs is not None:
-                        await _save(blob, blobs / blob.digest)
+                        await _save(blob, anyio.Path(blobs, blob.digest))
                 written += 1
                 if progress is not None:
                     progress("Writing lines", written, 0)
@@ -45,15 +46,16 @@ async def export(
         print_line("The contents of blobs and files were left out. `--blobs FOLDER` writes them.", sys.stderr)
 
 
-async def _save(blob: Blob, path: Path) -> None:
+async def _save(blob: Blob, path: anyio.Path) -> None:
     """A file has its name only once it is whole, so an export that is run again may skip it."""
-    if path.is_file() and path.stat().st_size == blob.size:
+    if await path.is_file() and (await path.stat()).st_size == blob.size:
         return
     partial = path.with_suffix(f".{os.getpid()}.partial")
     try:
-        with partial.open("wb") as file:
+        async with await partial.open("wb") as file:
             async for chunk in blob.stream():
-                file.write(chunk)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+                await file.write(chunk)
+        await partial.replace(path)
+    except BaseException:
+        await partial.unlink(missing_ok=True)
+        raise

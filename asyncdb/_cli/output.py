@@ -20,7 +20,7 @@ from asyncdb._errors import Error
 
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 
-PASSWORD = re.compile(r"(?i)(postgres[\w+]*:/*[^:/@\s]*:).*?(?=@[^@\s]*(?:\s|$))|(password=)[^&\s]*")
+PASSWORD = re.compile(r"(?i)(postgres[\w+]*:/*[^:/@\s]*:).*(?=@\S)|(password=)[^&\s]*")
 WIDEST_COLUMN = 48
 
 

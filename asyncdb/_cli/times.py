@@ -24,7 +24,7 @@ MONTHS = {
     **dict.fromkeys(["mo", "month", "months"], 1),
     **dict.fromkeys(["y", "yr", "yrs", "year", "years"], 12),
 }
-TERM = r"([0-9]+(?:\.[0-9]+)?|an?(?= )) ?([a-z]+)"
+TERM = r"([0-9]+(?:\.[0-9]+)?|an?(?= )) ?([a-z]++)"
 DURATION = re.compile(rf"((?:{TERM}(?:,? and |, ?| )?)+?)(?: ago)?")
 CLOCK = re.compile(
     r"(?:^|,? at |,? |(?<=[0-9])t)(?P<hour>[0-9]{1,2})"

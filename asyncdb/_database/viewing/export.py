@@ -27,7 +27,7 @@ def plain_object(stored: StoredObject) -> dict[str, object]:
 
 
 async def everything(reader: Reader) -> AsyncIterator[Exported]:
-    """A missing object raises only at the end, so that it costs the user nothing else."""
+    """A missing or unreadable object raises only at the end, so that it costs the user nothing else."""
     seen, missing = OidSet(), OidSet()
     pending = array("Q", filter(seen.add, [ROOT_OID]))
     while pending:
@@ -35,7 +35,11 @@ async def everything(reader: Reader) -> AsyncIterator[Exported]:
         del pending[-RECORDS_AT_ONCE:]
         await reader.prefetch(oids)
         for oid in oids:
-            if (stored := await reader.object_at(oid)) is None:
+            try:
+                stored = await reader.object_at(oid)
+            except CorruptionError:
+                stored = None
+            if stored is None:
                 missing.add(oid)
                 continue
             pending.extend(filter(seen.add, stored.oids))
@@ -54,6 +58,6 @@ async def everything(reader: Reader) -> AsyncIterator[Exported]:
             yield Exported({"type": "attribute", "oid": target, "key": key, "value": value})
     if missing:
         raise CorruptionError(
-            f"{len(missing):,} of the objects that are referred to are missing, the first being "
+            f"{len(missing):,} of the objects that are referred to are missing or damaged, the first being "
             f"{next(iter(missing))}. All else was exported. Run `asyncdb verify`."
         )

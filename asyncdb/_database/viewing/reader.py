@@ -8,7 +8,7 @@ from uuid import UUID
 
 from asyncdb._containers import entry, keys, node
 from asyncdb._containers.counter import COUNTER, decode_counter
-from asyncdb._containers.indexes import DEFINITIONS, decode_definitions
+from asyncdb._containers.indexes import DEFINITIONS, Index, decode_definitions
 from asyncdb._containers.key_reader import decode_key
 from asyncdb._containers.view import View, lookup
 from asyncdb._database import attribute_entries
@@ -93,14 +93,17 @@ class Reader:
             raise _unreadable(f"Object {oid}", error) from None
 
     async def _container_state(self, oid: int, class_name: str) -> dict[str, object]:
-        state: dict[str, object] = {"count": (await self._session.node(oid)).count}
+        state: dict[str, object] = {"count": await self.count(oid)}
         if class_name == node.TABLE:
-            indexes = decode_definitions(await lookup(self._session, oid, DEFINITIONS)).indexes
+            indexes = await self.indexes(oid)
             state["indexes"] = [{"fields": list(index.fields), "unique": index.unique} for index in indexes]
         return state
 
     async def count(self, container: int) -> int:
         return (await self._session.node(container)).count
+
+    async def indexes(self, container: int) -> tuple[Index, ...]:
+        return decode_definitions(await lookup(self._session, container, DEFINITIONS)).indexes
 
     async def prefetch(self, oids: list[int]) -> None:
         await self._session.prefetch(oids)

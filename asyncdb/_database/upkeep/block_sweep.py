@@ -11,7 +11,7 @@ from asyncdb._database.core import Core
 from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.reading import BlockTracer, HashSet, pages
 
-STEP = 2048
+STEP = 512
 
 
 class BlockSweep:

@@ -189,6 +189,7 @@ async def test_the_source_is_refused_as_its_own_target_under_any_name(db, locati
             await db.backup(name)
 
 
+@pytest.mark.unsound
 async def test_a_backup_stops_at_a_damaged_block(tmp_path, target):
     async with asyncdb.open(tmp_path / "source") as db:
         await stock(db, 0)

@@ -10,7 +10,7 @@ from asyncdb._formats.listing import decode_subtree
 from asyncdb._model import FILES_OID
 from tests.database.upkeep.shop import Thing, contents, files_in, flip, get, noise, put, remove, stock
 
-pytestmark = [pytest.mark.anyio, pytest.mark.unsound]
+pytestmark = [pytest.mark.anyio, pytest.mark.once, pytest.mark.unsound]
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ from asyncdb._objects.blob import unbind
 from asyncdb._objects.unknown import unknown_object
 from tests.database.upkeep.shop import Thing, contents, flip, get, ledger_of, log_of, noise, put, stock
 
-pytestmark = [pytest.mark.anyio, pytest.mark.unsound]
+pytestmark = [pytest.mark.anyio, pytest.mark.once, pytest.mark.unsound]
 
 
 async def stored(db, oid):

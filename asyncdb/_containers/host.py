@@ -1,6 +1,6 @@
 """What containers need of their transaction, and what it needs of them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Protocol, TypeVar, TypeVarTuple
 
 from asyncdb._containers.edits import Edit, Nodes, Reads
@@ -27,6 +27,10 @@ class Participant(Protocol):
 class Host(Nodes, Protocol):
     @property
     def workspace(self) -> Workspace: ...
+
+    @property
+    def participants(self) -> Mapping[int, Participant]:
+        """Those that were enlisted, by oid."""
 
     def reads_of(self, container: int) -> Reads | None:
         """Where to note what is read of it; `None` in a snapshot."""

@@ -1,6 +1,6 @@
 """A `Map`'s keys and values in one transaction, between the user's objects and the tree's bytes."""
 
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any, NamedTuple
 
 from asyncdb._containers import entry
@@ -101,6 +101,14 @@ class Items(View[Item]):
         super().reset(writes, cleared)
         self._watched = {}
         self._count = None
+
+    def held(self) -> Iterator[tuple[Any, ...]]:
+        """The live keys and values, the last written first. Writes may go on meanwhile."""
+        for encoded in reversed(self.journal):
+            if isinstance(item := self.writes.get(encoded), tuple):
+                yield item
+        for value, _ in reversed(list(self._watched.values())):
+            yield (value,)
 
     # Reading
 

@@ -18,7 +18,7 @@ class Range:
 
 
 class Plan(NamedTuple):
-    index: Index | None
+    chosen: Index | None
     """`None` for a query with no conditions, which goes through the rows."""
     low: bytes
     high: bytes

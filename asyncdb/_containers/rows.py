@@ -15,6 +15,8 @@ from asyncdb._containers.keys import END
 from asyncdb._containers.query import Plan, plan
 from asyncdb._containers.table_edit import Postings, TableEdit, delete_range, write_rows
 from asyncdb._containers.view import View
+from asyncdb._errors import PackedError
+from asyncdb._model import FIRST_NODE_OID, FIRST_OID
 from asyncdb._objects.persistent import Persistent, is_loaded, oid, workspace_of
 from asyncdb._objects.workspace import field_of
 
@@ -89,11 +91,15 @@ class Rows(Items):
         reverse: bool,
         limit: int | None,
     ) -> AsyncIterator[Any]:
+        if self.host is None and not self.writes:
+            # A table that a field's default has just made needs no oid to say so, and stays unwritten.
+            plan(await self.definitions(), conditions, _any_oid)
+            return
         host = await find_host()
         workspace = host.workspace
         definitions = await self.definitions()
         query = plan(definitions, conditions, lambda obj: _known_oid(host, obj))
-        view = await self._with_own_changes(host, definitions, query.index)
+        view = await self._with_own_changes(host, definitions, query.chosen)
         # That may have given oids to objects that the conditions name.
         query = plan(definitions, conditions, lambda obj: _known_oid(host, obj))
         low, high = query.low, query.high
@@ -246,15 +252,23 @@ def _first(postings: Postings, query: Plan, reverse: bool) -> bytes | None:
     return matching[-1 if reverse else 0] if matching else None
 
 
+async def _object_after(host: Host, known: int) -> Persistent:
+    """The oid may come from a client, as the cursor of a page."""
+    if FIRST_OID <= known < FIRST_NODE_OID:
+        with suppress(PackedError):
+            return await host.instance(known)
+    raise ValueError(f"`after` is {known}, and no object has that oid. Start again from the first page.")
+
+
 async def _position(host: Host, query: Plan, after: Persistent | int, reverse: bool) -> bytes:
     """The posting of the last object of the page before, which may have left the table since."""
     known = after if isinstance(after, int) else oid(after)
     if known is None or not 0 <= known < PROVISIONAL:
         raise ValueError(f"`after` is an object that a query gave, or its oid, and {after!r:.80} is neither.")
-    if query.index is None or query.is_exact:
+    if query.chosen is None or query.is_exact:
         return query.low + known.to_bytes(8)
     # An instance from the page before still has the values by which it was ordered there.
     if isinstance(after, int) or workspace_of(after) is None or not is_loaded(after):
-        after = await host.instance(known)
-    postings = indexes.postings_of(after, (query.index,), _any_oid)
+        after = await _object_after(host, known)
+    postings = indexes.postings_of(after, (query.chosen,), _any_oid)
     return (_first(postings, query, reverse) or postings[0]) + known.to_bytes(8)

@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator, Iterable, Mapping
 from typing import Any, TypeVar, cast
 
+from asyncdb._containers.home import workspace_reaching
 from asyncdb._containers.host import Host
 from asyncdb._containers.indexes import Definitions, fields_of
 from asyncdb._containers.items import check_limit
@@ -53,13 +54,13 @@ class Table(Map[K, V]):
 
     def _workspace(self) -> Workspace | None:
         """A new table belongs to its transaction only from the commit on, unless it needs oids before."""
-        return self._asyncdb_workspace or (self._home and workspace_of(self._home))
+        return self._asyncdb_workspace or (None if self._home is None else workspace_of(self._home))
 
     async def _host(self) -> Host:
-        workspace = self._workspace()
+        workspace = self._workspace() or await workspace_reaching(self)
         if workspace is None:
             raise QueryError(
-                "This table is in no transaction yet, so its objects can have no oids. Store it first: "
+                "No open transaction reaches this table, so its objects can have no oids. Store it first: "
                 "`table = await tx.root.setdefault(name, table)`. Until then, use `table[key] = obj`."
             )
         workspace.check_open()
@@ -95,6 +96,7 @@ class Table(Map[K, V]):
 
         `after` is the last object of the page before, or its oid.
         """
+        self._check_open()
         check_limit(limit)
         if not isinstance(after, Persistent | int | None):
             raise TypeError(f"`after` is an object or its oid, not a {type(after).__name__}.")
@@ -102,6 +104,7 @@ class Table(Map[K, V]):
 
     async def find_one(self, conditions: Mapping[str, object] | None = None, /, **fields: object) -> V | None:
         """The first object that `find` gives, or `None`."""
+        self._check_open()
         wanted = {**(conditions or {}), **fields}
         found: list[V] = [obj async for obj in self._items.find(self._host, wanted, None, False, 1)]
         return found[0] if found else None
@@ -110,7 +113,8 @@ class Table(Map[K, V]):
         """Indexes every object, unless the table has this index. A unique index stays unique."""
         fields = fields_of(index)
         self._check_writable()
-        await self._items.add_index(self._workspace() and await self._host(), fields, unique)
+        host = None if self._workspace() is None else await self._host()
+        await self._items.add_index(host, fields, unique)
 
     async def drop_index(self, index: IndexName) -> None:
         """Removes the index, if the table has it."""

@@ -7,6 +7,7 @@ taken right after the load, and compared in their place.
 
 import weakref
 from collections.abc import Callable
+from threading import get_ident
 from typing import Any, NamedTuple, Protocol
 
 from asyncdb import _limits
@@ -34,6 +35,9 @@ from asyncdb._objects.unknown import UnknownObject, describe
 FIRST_SWEEP = 1024
 
 Encode = Callable[[Any, Refer, BlobSource], codec.Encoded]
+
+# The open workspaces that may write, each with its thread.
+_writing: dict["Workspace", int] = {}
 
 
 class OutOfOids(Exception):
@@ -102,6 +106,8 @@ class Workspace:
         self._fingerprints: dict[int, tuple[object, bytes | None]] = {}
         # For an object whose record named another class than the references to it: the name that they had.
         self._renamed: dict[int, str] = {}
+        if not read_only:
+            _writing[self] = get_ident()
 
     def check_open(self) -> None:
         if self.closed:
@@ -147,6 +153,7 @@ class Workspace:
         self.guard = None
         self._instances = {}
         if not self.read_only:
+            del _writing[self]
             self.loaded, self.new, self.assigned = [], [], []
             self._records, self._fingerprints = {}, {}
 
@@ -392,6 +399,11 @@ class Workspace:
         exact = self._set_state(obj, name, version, data)
         if captured.unchanged and (not exact or id(obj) in self._fingerprints):
             self._note_fingerprint(codec.encode_object, obj)
+
+
+def open_for_writing() -> list[Workspace]:
+    """Those of this thread, in any database."""
+    return [workspace for workspace, thread in _writing.copy().items() if thread == get_ident()]
 
 
 def field_of(obj: Persistent, name: str) -> object:

@@ -1,3 +1,4 @@
+from dataclasses import dataclass, field
 from functools import partial
 
 import anyio
@@ -224,3 +225,71 @@ async def test_a_query_loads_what_it_returns_and_a_few_nodes(location, monkeypat
         found = await listed((await tx.root["users"]).find(age=Range(1500), limit=5))
         assert [user.age for user in found] == list(range(1500, 1505))
         assert 5 < len(loaded) < 20
+
+
+def in_a_new_object(root, stored, table):
+    root["shop"] = Item(Item({"users": table}))
+
+
+def in_a_new_map(root, stored, table):
+    root["shop"] = asyncdb.Map({"users": table})
+
+
+def in_a_field(root, stored, table):
+    stored["item"].value = table
+
+
+def in_the_list_of_an_object(root, stored, table):
+    stored["item"].tags.append(Item(table))
+
+
+def in_a_plain_value(root, stored, table):
+    stored["list"].append(table)
+
+
+@pytest.mark.parametrize(
+    "place", [in_a_new_object, in_a_new_map, in_a_field, in_the_list_of_an_object, in_a_plain_value]
+)
+async def test_a_new_table_works_however_its_transaction_reaches_it(db, place):
+    await put(db, item=Item(), list=[])
+    async with db.transaction() as bystander, db.transaction() as tx:
+        bystander.root["other"] = other = Item(users_table())
+        users, ada = users_table(), User("ada@example.org", "Oslo")
+        with pytest.raises(asyncdb.QueryError, match="Store it first"):
+            await users.add(ada)
+        place(tx.root, {key: await tx.root[key] for key in ("item", "list")}, users)
+        await users.add(ada)
+        assert await users.find_one(city="Oslo") is ada
+        assert asyncdb.oid(other) is None
+    async with db.snapshot() as tx:
+        assert (await (await tx.get(users)).find_one(city="Oslo")).email == ada.email
+
+
+@pytest.mark.parametrize("after", [0, 3, 10**9, 2**62 + 1])
+async def test_paging_after_an_oid_that_no_object_has_is_refused(db, ada, after):
+    with pytest.raises(ValueError, match="no object has that oid"):
+        await emails(db, age=Range(0), after=after)
+
+
+async def test_a_table_that_a_new_default_makes_can_be_queried_and_filled(db):
+    @asyncdb.register(name="tests.GainsATable")
+    class Before(asyncdb.Persistent): ...
+
+    await put(db, shop=Before())
+
+    @asyncdb.register(name="tests.GainsATable")
+    @dataclass
+    class After(asyncdb.Persistent):
+        users: Table = field(default_factory=users_table)
+
+    for begin in (db.snapshot, db.transaction):
+        async with begin() as tx:
+            users = (await tx.root["shop"]).users
+            assert await users.find_one(city="Oslo") is None
+            with pytest.raises(asyncdb.QueryError, match="add_index"):
+                await users.find_one(name="Ada")
+        assert tx.tid is None
+    async with db.transaction() as tx:
+        await (await tx.root["shop"]).users.add(User("ada@example.org", "Oslo"))
+    async with db.snapshot() as tx:
+        assert (await (await tx.root["shop"]).users.find_one(city="Oslo")).email == "ada@example.org"

@@ -18,8 +18,10 @@ SHARE_OF_PROCESSOR = 0.15
 """Scattered changes to a large index rewrite many nodes, and fewer checkpoints rewrite fewer."""
 REST_AFTER_FAILURE = 2.0
 SHORTEST_REST = 0.01
-OVERDUE = 8
-"""At this many times the threshold, memory matters more than rest."""
+OVERDUE = 2
+"""At this many times the threshold, the backlog matters more than rest."""
+FAR_BEHIND = 4
+"""At this many, commits wait. Nothing else bounds memory, and what an open after a kill must read."""
 
 
 class Chores:
@@ -32,6 +34,9 @@ class Chores:
         self._stopping = threading.Event()
         self._starting = threading.Lock()
         self._thread: threading.Thread | None = None
+        self._round_ended = threading.Condition()
+        self._stuck = False
+        """The last round failed, or this one has outlasted the commits' patience."""
 
     def start(self) -> None:
         self._indexes_due = not self._read_only and bool(self._lacking())
@@ -49,8 +54,28 @@ class Chores:
         self._wanted.set()
         with self._starting:
             if self._thread is None:
-                self._thread = threading.Thread(target=self._run, name="asyncdb-checkpoints", daemon=True)
-                self._thread.start()
+                thread = threading.Thread(target=self._run, name="asyncdb-checkpoints", daemon=True)
+                try:
+                    thread.start()
+                except RuntimeError:
+                    # The system has no thread to spare, which must not fail a commit that is durable.
+                    self._wanted.clear()
+                else:
+                    self._thread = thread
+
+    def hold_back(self) -> None:
+        """Waits while the checkpoint is far behind. The caller must not hold the writer lock."""
+        if not self._checkpoint_due(FAR_BEHIND):
+            return
+        self.poke()
+        if self._thread is None:
+            return
+        with self._round_ended:
+            # A process that is stopped while it holds the maintenance lock must not stop commits.
+            if not self._round_ended.wait_for(
+                lambda: self._stuck or not self._checkpoint_due(FAR_BEHIND), self._tuning.checkpoint_wait
+            ):
+                self._stuck = True
 
     def stop(self) -> None:
         self._stopping.set()
@@ -76,6 +101,9 @@ class Chores:
         while self._wanted.wait() and not self._stopping.is_set():
             started, processor_time = time.monotonic(), time.thread_time()
             succeeded = self._work()
+            with self._round_ended:
+                self._stuck = not succeeded
+                self._round_ended.notify_all()
             if not succeeded:
                 self._stopping.wait(REST_AFTER_FAILURE)
             rest_until = started + (time.thread_time() - processor_time) / SHARE_OF_PROCESSOR

@@ -71,6 +71,9 @@ class Follower:
         """Differs from `not is_current()` where no writer has made a head file yet."""
         return self.head_file.attach() and not self.is_current()
 
+    def is_ahead_of(self, head: Head) -> bool:
+        return _extent(self._head) > _extent(head)
+
     def catch_up(self) -> Head | None:
         """Follows the head file and returns what it says; `None` if it cannot be read."""
         raw, seen = self.head_file.raw(), self._seen

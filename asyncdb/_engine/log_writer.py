@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from asyncdb._engine import batch as batches
 from asyncdb._engine import recovery, segments
-from asyncdb._engine.disk import File
+from asyncdb._engine.disk import Disk, File
 from asyncdb._engine.files import storage_error
 from asyncdb._engine.follower import Follower
 from asyncdb._engine.head import Head
@@ -20,7 +20,6 @@ from asyncdb._formats import fs2
 from asyncdb._model import Logged
 
 SMALLEST_PREALLOCATION = 32 * KIB
-_NOTHING = (b"", bytes(fs2.SUPER_WORD))
 
 
 class Fuse:
@@ -73,6 +72,10 @@ class LogWriter:
             raise RuntimeError("the writer lock is not held")
         return self._head
 
+    @property
+    def is_locked(self) -> bool:
+        return self._head is not None
+
     def lock(self) -> None:
         self._fuse.check()
         if self._head is not None:
@@ -81,8 +84,12 @@ class LogWriter:
             self._lock.acquire()
             self._fuse.check()
             head = self._follower.catch_up()
-            if head is None or head.unsettled or self._has_leftovers(head):
+            if head is None or self._follower.is_ahead_of(head):
+                head = self._recover(None)
+            elif head.unsettled:
                 head = self._recover(head)
+            else:
+                head = self._look_past(head)
         except BaseException:
             self._lock.release()
             raise
@@ -160,11 +167,14 @@ class LogWriter:
         self._follower.publish(head)
         self._head = head
 
-    def _has_leftovers(self, head: Head) -> bool:
+    def _look_past(self, head: Head) -> Head:
+        """The true end of the log, which is `head` unless something lies beyond it."""
         beyond = self._segments.get(head.segment).file.read(head.end, fs2.SUPER_WORD)
         if not beyond:
             self._allocated = 0, 0
-        return beyond not in _NOTHING and any(beyond)
+            # Going by a stale head here would put a new segment in the place of one that holds commits.
+            return self._recover(None) if is_stale(self._disk, head) else head
+        return self._recover(head) if any(beyond) else head
 
     def _recover(self, published: Head | None) -> Head:
         follower = self._follower
@@ -216,6 +226,14 @@ def settle(log: segments.Segments, fuse: Fuse, tail: recovery.Tail, durable_orig
     fuse.sync(lambda: log.disk.sync_folder(segments.FOLDER))
     if tail.origin not in (durable_origin, segments.FIRST):
         _name_origin(log, fuse, tail.origin)
+
+
+def is_stale(disk: Disk, head: Head) -> bool:
+    """Whether the segments have moved on without `head`, as when an old copy of it has been put back."""
+    return not head.unsettled and (
+        disk.exists(segments.path_of(segments.successor(head.segment)))
+        or not disk.exists(segments.path_of(head.origin))
+    )
 
 
 def last_merged_tid(follower: Follower, origin: int) -> int:

@@ -14,6 +14,8 @@ class Tuning(NamedTuple):
     checkpoint_records: int = 8192
     checkpoint_bytes: int = 8 * MIB
     """A checkpoint is due after this many records or bytes of log, which an open after a kill must read."""
+    checkpoint_wait: float = 5.0
+    """The seconds that commits wait for a checkpoint that is far behind, before they go on without it."""
     background: bool = True
     """If false, checkpoints and index files are written by the call that makes them due."""
     preallocation: int = MIB

@@ -151,6 +151,8 @@ class LocalBackend:
 
     def lock(self) -> None:
         self._need_write_access()
+        if not self._writer.is_locked:
+            self._chores.hold_back()
         try:
             self._writer.lock()
         except OSError as error:

@@ -9,7 +9,7 @@ from asyncdb._engine.disk import Disk, File
 from asyncdb._engine.files import TEMPORARY_SUFFIX
 from asyncdb._engine.follower import Follower
 from asyncdb._engine.head import Head
-from asyncdb._engine.log_writer import Fuse, LogWriter, last_merged_tid, settle
+from asyncdb._engine.log_writer import Fuse, LogWriter, is_stale, last_merged_tid, settle
 from asyncdb._errors import StorageError
 
 
@@ -117,10 +117,10 @@ def _published(follower: Follower) -> tuple[Head, bytes | None]:
         )
     for attempt in range(10):
         raw = head_file.raw()
-        if head := head_format.decode(raw or b""):
+        if (head := head_format.decode(raw or b"")) and not is_stale(disk, head):
             return head, raw
         time.sleep(0.001 * attempt)
-    # It is damaged, and stays so until the next commit.
+    # It is damaged or stale, and stays so until the next commit.
     with locks.holding(disk, locks.WRITE, read_only=follower.segments.read_only):
         tail = _survey(follower)
         recovery.sync_unwritten(tail)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+from contextlib import closing
 
 import pytest
 
@@ -136,6 +137,27 @@ def test_a_head_that_is_damaged_while_open_hides_no_commit():
         assert read(opener, 16) == thing(b"first")
     commit(writer, {16: thing(b"second")})
     assert read(reader, 16) == thing(b"second")
+
+
+@pytest.mark.parametrize("packed", [False, True])
+@pytest.mark.parametrize("committer", ["current", "idle", "new"])
+def test_a_stale_head_that_is_put_back_while_open_costs_no_commit(committer, packed):
+    disk = MemoryDisk()
+    writer = open_small(disk, segment_size=4097)
+    commit(writer, {0: thing(b"", [16]), 16: thing(b"first")})
+    idle, stale = open_small(disk, segment_size=4097), image_of(disk)["head"]
+    commit(writer, {16: thing(b"second")})
+    if packed:
+        writer.pack(writer.last_tid, quietly)
+    with closing(disk.open("head", "write")) as file:
+        file.write(0, stale)
+    if committer == "new":
+        writer = open_small(disk, segment_size=4097)
+        assert read(writer, 16) == thing(b"second")
+    commit(idle if committer == "idle" else writer, {17: thing(b"third")})
+    reopened = open_small(disk_from(image_of(disk)))
+    assert (read(reopened, 16), read(reopened, 17)) == (thing(b"second"), thing(b"third"))
+    assert reopened.check(quietly) == []
 
 
 def test_a_head_that_is_removed_while_open_is_not_replaced_behind_the_others_backs():

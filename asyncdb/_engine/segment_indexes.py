@@ -172,6 +172,8 @@ class SegmentIndexes:
         found = stored_guide(self._disk, self._database_id, number)
         segment = self._segments.get(number)
         size = segment.file.size()
+        if not _describes(found, segment.file, size):
+            raise ValueError("it describes another copy of the segment")
         if size < found.segment_size:
             raise corruption(segment.place, size, "the segment is cut short")
         return _Index(self._disk, number, found)
@@ -205,6 +207,19 @@ class SegmentIndexes:
                     disk.remove(path)
             raise
         return _Index(disk, number, made)
+
+
+def _describes(found: Guide, segment: File, size: int) -> bool:
+    """Copies of a database that have gone their own ways share ids and segment names, but no later tid."""
+    marks = [mark for mark in found.marks if mark[1] + fs2.TRANSACTION.size <= size]
+    if not marks:
+        return True
+    tid, position = marks[-1]
+    if size >= found.segment_size:
+        (length,) = fs2.TRAILER.unpack(segment.read(found.segment_size - fs2.TRAILER.size, fs2.TRAILER.size))
+        tid, position = found.last_tid, max(0, found.segment_size - length * fs2.SUPER_WORD)
+    fixed = segment.read(position, fs2.TRANSACTION.size)
+    return len(fixed) == fs2.TRANSACTION.size and fs2.TRANSACTION.unpack(fixed)[2] == tid
 
 
 def _write_pages(index_file: File, guide_file: File, scan: SegmentScan, places: Iterator[Place]) -> Guide:

@@ -75,8 +75,8 @@ def test_the_forest_is_rebuilt_from_index_files_without_reading_finished_segment
     header_reads = len(reads)
     with_forest.watch = disk.watch
     open_small(with_forest)
-    # The one more is of its header, as it is opened.
-    assert header_reads == len(reads) - header_reads + 1
+    # The three more are of its header, as it is opened, and of its last transaction's length and tid.
+    assert header_reads == len(reads) - header_reads + 3
 
 
 def test_derived_files_may_be_deleted_while_the_database_is_open():
@@ -150,6 +150,21 @@ def test_the_index_of_a_copy_that_went_its_own_way_is_not_believed():
     theirs = {path: data for path, data in images[1].items() if path.startswith("oids")}
     backend = open_small(disk_from(without(images[0], "oids") | theirs))
     assert (read(backend, 40), read(backend, 41)) == (thing(), None)
+
+
+@pytest.mark.parametrize("their_size", [100, 200, 300])
+def test_the_index_files_of_a_copy_that_went_its_own_way_are_not_believed(their_size):
+    images = []
+    for oid, size in ((40, 200), (41, their_size)):
+        disk = MemoryDisk()
+        backend = open_small(disk, segment_size=4097)
+        append_all(backend, [logged(oid, {oid: bytes(size)})])
+        append_all(backend, [logged(50, {50: thing()})])
+        backend.close()
+        images.append(image_of(disk))
+    theirs = {path: data for path, data in images[1].items() if path.endswith((".index", ".guide"))}
+    backend = open_small(disk_from(without(images[0], "oids") | theirs))
+    assert (read(backend, 40), read(backend, 41)) == (bytes(200), None)
 
 
 def test_a_full_disk_does_not_stop_reads_that_need_a_rebuild():

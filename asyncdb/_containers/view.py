@@ -1,7 +1,7 @@
 """One transaction's view of one tree: its own writes, over the entries that were stored when it began."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 from asyncdb._containers import entry
@@ -47,6 +47,10 @@ class View(Generic[Own]):
         self.writes[key] = value
         self.journal.append(key)
 
+    def write_all(self, writes: Mapping[bytes, Own | bytes | None]) -> None:
+        self.writes.update(writes)
+        self.journal += writes
+
     def reset(self, writes: dict[bytes, Own | bytes | None], cleared: bool) -> None:
         """Replaces all own writes. What was read stays read."""
         self.writes, self.journal, self.cleared = writes, list(writes), cleared
@@ -88,7 +92,7 @@ async def lookup(nodes: Nodes, oid: int, key: bytes) -> bytes | None:
         if node.is_leaf:
             at = bisect_left(keys, key)
             return node.entries[at] if at < len(keys) and keys[at] == key else None
-        oid = entry.target(node.entries[bisect_right(keys, key, 1) - 1])
+        oid = int.from_bytes(node.entries[bisect_right(keys, key, 1) - 1][1:], "little")
 
 
 class Cursor(Generic[Own]):

@@ -8,7 +8,7 @@ from asyncdb._containers.btree import TreeEdit
 from asyncdb._containers.edits import Draft, Edit
 from asyncdb._containers.host import Host
 from asyncdb._containers.node import HIDDEN
-from asyncdb._containers.view import View, lookup
+from asyncdb._containers.view import Cursor, View, lookup
 from asyncdb._database import attribute_entries as entries
 from asyncdb._database.attribute_keeper import AttributeKeeper
 from asyncdb._database.session import Session
@@ -63,6 +63,49 @@ class _Changes(View[bytes]):
         del self.operations[operation_count:]
 
 
+class _Replacement:
+    """The writes that replace the subtree at `place` with that at `source`, or with nothing."""
+
+    def __init__(self, place: bytes, source: bytes | None, *, keep_source: bool) -> None:
+        self.writes: dict[bytes, bytes | None] = {}
+        self._place, self._source, self._keep_source = place, source, keep_source
+        self._prefix = entries.subtree_range(place)[0]
+        self._source_prefix = entries.subtree_range(source)[0] if source else None
+        self._copied: set[bytes] = set()
+
+    def take(self, key: bytes, entry: bytes | None) -> None:
+        """Takes in what a key holds, or has come to hold. Keys of neither subtree are ignored."""
+        if key.startswith(self._prefix):
+            if entry is not None:
+                self.writes.setdefault(key, None)
+        elif self._source_prefix and key.startswith(self._source_prefix):
+            target = self._prefix + key[len(self._source_prefix) :]
+            if entry is not None:
+                self._check_length(target)
+                self._copied.add(key)
+            elif key in self._copied:
+                self._copied.remove(key)
+            else:
+                return
+            self.writes[target] = entry
+            if not self._keep_source:
+                self.writes[key] = None
+
+    def operations(self) -> list[Operation]:
+        # Given a source that it does not know, GVfs keeps the destination when it next writes its tree.
+        if self._source is None or not self._copied:
+            return [Remove(self._place)]
+        copy = Copy(self._place, self._source)
+        return [copy] if self._keep_source else [copy, Remove(self._source)]
+
+    def _check_length(self, key: bytes) -> None:
+        if key.index(b"\0\0") + 1 - len(entries.FILES) > MAX_PATH:
+            raise ValueError(
+                f"Below {self._place.removeprefix(entries.FILES).decode()!r:.100}, a path with attributes "
+                f"would take more than {MAX_PATH:,} bytes in UTF-8. Nothing was changed."
+            )
+
+
 class AttributeMap:
     """It takes checked arguments, and has no state: a session's changes are one of its participants.
 
@@ -98,16 +141,15 @@ class AttributeMap:
 
     async def copy(self, source: str, destination: str) -> None:
         """Replaces all at and below `destination`. Neither path may lie within the other."""
-        await self._copy(source, destination, keep_source=True)
+        await self._replace(entries.place_of_path(destination), entries.place_of_path(source))
 
     async def move(self, source: str, destination: str) -> None:
-        await self._copy(source, destination, keep_source=False)
+        place = entries.place_of_path(destination)
+        await self._replace(place, entries.place_of_path(source), keep_source=False)
 
     async def remove(self, path: str) -> None:
         """All at and below `path`."""
-        place = entries.place_of_path(path)
-        stored = await self._stored(*entries.subtree_range(place))
-        self._replace(dict.fromkeys(self._with_own(stored, place)), [Remove(place)])
+        await self._replace(entries.place_of_path(path), None)
 
     async def restore(self, before: Session, keys: set[bytes]) -> None:
         """Puts those entries back as `before` has them."""
@@ -116,38 +158,34 @@ class AttributeMap:
             if self._session.turn_is_due():
                 await self._session.turn()
 
-    async def _copy(self, source: str, destination: str, *, keep_source: bool) -> None:
-        old, new = entries.place_of_path(source), entries.place_of_path(destination)
-        copied = await self._stored(*entries.subtree_range(old))
-        replaced = await self._stored(*entries.subtree_range(new))
-        # Own writes are taken only now, since a sibling task may have made some during the reads.
-        copied, replaced = self._with_own(copied, old), self._with_own(replaced, new)
-        growth = len(new) - len(old)
-        if growth > 0 and copied:
-            longest = max(key.index(b"\0\0") for key in copied) + 1 - len(entries.FILES)
-            if longest + growth > MAX_PATH:
-                raise ValueError(
-                    f"Below {destination!r:.100}, a path with attributes would take more than {MAX_PATH:,} "
-                    "bytes in UTF-8. Nothing was changed."
-                )
-        writes: dict[bytes, bytes | None] = dict.fromkeys(replaced)
-        prefix = entries.subtree_range(new)[0]
-        writes.update({prefix + key[len(old) :]: entry for key, entry in copied.items()})
-        # Given a source that it does not know, GVfs keeps the destination when it next writes its tree.
-        operations: list[Operation] = [Copy(new, old) if copied else Remove(new)]
-        if copied and not keep_source:
-            writes.update(dict.fromkeys(copied))
-            operations.append(Remove(old))
-        self._replace(writes, operations)
-
-    def _replace(self, writes: Mapping[bytes, bytes | None], operations: list[Operation]) -> None:
-        """The subtrees were read, so if the commit succeeds they still hold what `writes` was made from."""
+    async def _replace(self, place: bytes, source: bytes | None, *, keep_source: bool = True) -> None:
+        """The subtrees are read, so if the commit succeeds they still hold what the writes were made from."""
+        changes, journal = self._changes(), None
+        # Sibling tasks run meanwhile. A savepoint's rollback starts a new journal, and so starts this over.
+        while changes.journal is not journal:
+            journal, seen = changes.journal, len(changes.journal)
+            replacement = _Replacement(place, source, keep_source=keep_source)
+            for top in filter(None, (source, place)):
+                await self._take_subtree(replacement, changes, top)
+        for key in changes.journal[seen:]:
+            replacement.take(key, changes.writes[key])
         self._session.workspace.check_writable()
-        if writes:
-            changes = self._changes()
-            for key, entry in writes.items():
-                changes.write(key, entry)
-            changes.operations += operations
+        if replacement.writes:
+            self._changes().write_all(replacement.writes)
+            changes.operations += replacement.operations()
+
+    async def _take_subtree(self, replacement: _Replacement, changes: _Changes, top: bytes) -> None:
+        session, bounds = self._session, entries.subtree_range(top)
+        cursor = self._scan_stored(*bounds)
+        while step := await cursor.next():
+            if step[0] not in changes.writes:
+                replacement.take(*step)
+            if session.turn_is_due():
+                await session.turn()
+        for key, entry in changes.between(*bounds):
+            replacement.take(key, entry)
+            if session.turn_is_due():
+                await session.turn()
 
     async def _from_store(self, place: bytes) -> Attributes | None:
         core = self._session.core
@@ -158,24 +196,20 @@ class AttributeMap:
 
     async def _stored(self, low: bytes, high: bytes) -> dict[bytes, bytes]:
         session, stored = self._session, {}
-        cursor = View[bytes](session, ATTRIBUTES_OID, session.reads_of(ATTRIBUTES_OID)).scan(low, high)
+        cursor = self._scan_stored(low, high)
         while step := await cursor.next():
             stored[step[0]] = step[1]
             if session.turn_is_due():
                 await session.turn()
         return stored
 
+    def _scan_stored(self, low: bytes, high: bytes) -> Cursor[bytes]:
+        session = self._session
+        return View[bytes](session, ATTRIBUTES_OID, session.reads_of(ATTRIBUTES_OID)).scan(low, high)
+
     def _own(self, low: bytes, high: bytes) -> Iterator[tuple[bytes, bytes | None]]:
         changes = self._session.participants.get(ATTRIBUTES_OID)
         return iter(()) if changes is None else cast(_Changes, changes).between(low, high)
-
-    def _with_own(self, stored: dict[bytes, bytes], place: bytes) -> dict[bytes, bytes]:
-        for key, entry in self._own(*entries.subtree_range(place)):
-            if entry is None:
-                stored.pop(key, None)
-            else:
-                stored[key] = entry
-        return stored
 
     def _changes(self) -> _Changes:
         session = self._session

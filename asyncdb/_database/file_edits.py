@@ -97,8 +97,8 @@ class FileView:
         """`None` removes."""
         self._session.workspace.check_writable()
         self._session.enlist(FILES_OID, self)
+        self._own.write_all(files)
         for path, file in files.items():
-            self._own.write(path, file)
             while file and path and (path := path.rpartition(b"/")[0]) not in self._written_folders:
                 self._written_folders.add(path)
 

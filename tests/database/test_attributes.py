@@ -5,6 +5,7 @@ import pytest
 
 import asyncdb
 from asyncdb import _limits
+from asyncdb._database.session import Session
 
 pytestmark = pytest.mark.anyio
 
@@ -275,3 +276,62 @@ async def test_a_pack_drops_the_attributes_of_the_objects_that_it_drops(db):
     async with db.snapshot() as tx:
         assert (await tx.attrs.get(tx.root), await tx.attrs.get(dropped)) == ({"k": "v"}, {})
     assert await db.verify() == []
+
+
+@pytest.fixture
+def constant_turns(monkeypatch):
+    monkeypatch.setattr(Session, "turn_is_due", lambda session: True)
+
+
+@pytest.mark.usefixtures("constant_turns")
+async def test_removing_many_attributes_of_the_same_transaction_gives_other_tasks_turns(db):
+    turns = 0
+
+    async def count_turns():
+        nonlocal turns
+        while True:
+            await anyio.lowlevel.checkpoint()
+            turns += 1
+
+    async with db.transaction() as tx:
+        await tx.files.put("/a", b"")
+        for number in range(200):
+            await tx.attrs.set("/a", str(number), "v")
+        async with anyio.create_task_group() as group:
+            group.start_soon(count_turns)
+            await tx.files.remove("/a")
+            group.cancel_scope.cancel()
+        assert await tx.attrs.get("/a") == {}
+    assert turns > 100
+
+
+@pytest.mark.usefixtures("constant_turns")
+@pytest.mark.parametrize("is_rolled_back", [False, True])
+async def test_a_move_takes_in_what_a_sibling_task_does_meanwhile(db, is_rolled_back):
+    kept = {f"k{number}": "v" for number in range(200)}
+    async with db.transaction() as tx:
+        await tx.files.put("/old", b"")
+        await tx.attrs.set("/old", "dropped", "v")
+        for key, value in kept.items():
+            await tx.attrs.set("/old", key, value)
+
+    async def change():
+        await tx.attrs.unset("/old", "dropped")
+        await tx.attrs.set("/old", "added", "v")
+        await tx.attrs.set("/new", "replaced", "v")
+
+    async with db.transaction() as tx, anyio.create_task_group() as group:
+        group.start_soon(tx.files.move, "/old", "/new")
+        for _ in range(60):
+            await anyio.lowlevel.checkpoint()
+        if is_rolled_back:
+            with pytest.raises(Abandon):
+                async with tx.savepoint():
+                    await change()
+                    raise Abandon
+        else:
+            await change()
+        assert await tx.attrs.get("/old"), "the move must still be under way"
+    async with db.snapshot() as tx:
+        assert await tx.attrs.get("/new") == {**kept, "dropped" if is_rolled_back else "added": "v"}
+        assert await tx.attrs.get("/old") == {}

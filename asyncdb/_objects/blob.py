@@ -43,6 +43,10 @@ class Blob:
 
     def stream(self, start: int = 0, stop: int | None = None) -> AsyncIterator[bytes]:
         """The same bytes as `read`, in chunks."""
+        if not hasattr(start, "__index__") or not (stop is None or hasattr(stop, "__index__")):
+            raise TypeError(
+                f"A blob's range is in whole bytes, so {start!r:.40} to {stop!r:.40} is no range."
+            )
         if start < 0 or (stop is not None and stop < 0):
             raise ValueError(f"A blob's range counts from its start, so {start} to {stop} is no range.")
         stop = self.size if stop is None else min(stop, self.size)

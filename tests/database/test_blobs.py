@@ -259,3 +259,10 @@ async def test_a_running_stream_outlasts_a_pack_and_a_later_read_says_why_it_can
     with pytest.raises(asyncdb.PackedError):
         async with db.transaction() as tx:
             await tx.files.put("/late", blob)
+
+
+@pytest.mark.parametrize("bounds", [(1.5, 3), ("1", None), (None, 3), (0, 3.0)])
+async def test_a_range_that_is_not_in_whole_bytes_is_refused_before_any_chunk(db, bounds):
+    blob = await db.put_blob(b"some bytes")
+    with pytest.raises(TypeError, match="whole bytes"):
+        blob.stream(*bounds)

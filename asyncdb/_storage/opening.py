@@ -18,6 +18,7 @@ Opener = Callable[[Options], Backend]
 
 MEMORY = ":memory:"
 SCHEME = re.compile(r"([A-Za-z][A-Za-z0-9+.-]*)://")
+MANGLED_URL = re.compile(r"postgres(?:ql)?(?:\+\w+)?:/", re.IGNORECASE)
 
 
 def opener_for(location: Location) -> Opener:
@@ -37,6 +38,12 @@ def opener_for(location: Location) -> Opener:
     path = os.fspath(location)
     if not path or "\0" in path:
         raise ValueError(f'{path!r} names no folder. For a database without files, use "{MEMORY}".')
+    if MANGLED_URL.search(path):
+        # Taken for a folder, it would give each host a database of its own, named after the password.
+        raise ValueError(
+            "The location looks like a damaged PostgreSQL URL. Give it as a str, not a Path, that starts "
+            "with postgresql:// and has no quotes or spaces around it."
+        )
     return lambda options: open_local(RealDisk(path), options)
 
 

@@ -1,4 +1,5 @@
 import traceback
+from pathlib import Path
 from urllib.parse import quote
 
 import pytest
@@ -6,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from asyncdb._errors import StorageError
+from asyncdb._storage.opening import opener_for
 from asyncdb._storage.postgres.address import parse
 
 
@@ -64,3 +66,12 @@ def test_no_part_of_an_unescaped_password_shows(before, after):
 @given(st.text(min_size=1))
 def test_any_escaped_password_comes_through(password):
     assert parse(f"postgresql://ada:{quote(password, safe='')}@db/shop").password == password
+
+
+@pytest.mark.parametrize(
+    "mangle", [Path, " {}".format, '"{}"'.format, "jdbc:{}".format, lambda url: url.replace("//", "/")]
+)
+def test_a_mangled_url_is_not_taken_for_a_folder(mangle):
+    with pytest.raises(ValueError, match="damaged PostgreSQL URL") as raised:
+        opener_for(mangle("postgresql://ada:hunter2@127.0.0.1/main"))
+    assert "hunter2" not in str(raised.value)

@@ -105,8 +105,7 @@ class Writer:
         """Commits the requests at the front of `queue` as one batch."""
         requests: list[Request] = [queue.popleft()]
         try:
-            self._heartbeat.lock()
-            self._collect(0)
+            self._lock_for(requests, queue)
             batch = Batch(self._parts)
             while True:
                 try:
@@ -134,6 +133,17 @@ class Writer:
                 waiters.append(request.waiter)
         wake(waiters)
         self._storage.tell_listeners()
+
+    def _lock_for(self, requests: list[Request], queue: deque[Any]) -> None:
+        """If it fails, all who queued meanwhile join `requests`, so that each does not wait as long again."""
+        try:
+            self._heartbeat.lock()
+        except Exception:
+            self._collect(0)
+            while queue and type(queue[0]) is Request:
+                requests.append(queue.popleft())
+            raise
+        self._collect(0)
 
     def _call(self, call: _Call) -> None:
         self._waiting.popleft()

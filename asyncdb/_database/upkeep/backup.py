@@ -58,7 +58,7 @@ class _Backup:
 
     def run(self, opener: Opener) -> Copied:
         with opened_target(opener, self._source.identity, self._vet) as target:
-            copier = Copier(target, self._job, self._fetch)
+            copier = Copier(target, self._job, self._fetch, self._confirm_unpacked)
             if target.last_tid < self._end:
                 self._copy(target, copier)
             if not target.identity.complete:
@@ -137,6 +137,17 @@ class _Backup:
             after = commit.tid
         if after < self._end:
             yield _hidden(self._end, {})
+
+    def _confirm_unpacked(self) -> None:
+        """A lost connection takes the turn and the pin with it. A pack changes the ledger before all else."""
+        source = self._source
+        source.refresh()
+        now, then = ledger_at(source, source.last_tid), self._ledger
+        if (now.floor, now.packed_at, now.packing) != (then.floor, then.packed_at, then.packing):
+            raise PackedError(
+                f"A pack of {source.location} began while this backup was cut off from the server, so the "
+                "backup was given up. What it had stored is sound. Back up again."
+            )
 
     def _fetch(self, names: Sequence[bytes]) -> list[tuple[bytes, bytes]]:
         found = []

@@ -66,11 +66,19 @@ def with_ledger(commit: Logged, ledger: Ledger) -> Logged:
 
 
 class Copier:
-    """`fetch` gives the names and bodies of those of the named blocks that are to be stored."""
+    """`fetch` gives the names and bodies of those of the named blocks that are to be stored.
+
+    `confirm` is called before each batch is stored, and raises if what was read cannot be trusted.
+    """
 
     def __init__(
-        self, target: Backend, job: Job, fetch: Callable[[Sequence[bytes]], Sequence[tuple[bytes, bytes]]]
+        self,
+        target: Backend,
+        job: Job,
+        fetch: Callable[[Sequence[bytes]], Sequence[tuple[bytes, bytes]]],
+        confirm: Callable[[], None] = lambda: None,
     ) -> None:
+        self._confirm = confirm
         self._target = target
         self._job = job
         self._fetch = fetch
@@ -99,6 +107,7 @@ class Copier:
         if not self._batch:
             return
         target = self._target
+        self._confirm()
         self._copy_blocks()
         target.blocks.sync()
         try:

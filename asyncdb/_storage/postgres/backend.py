@@ -17,7 +17,7 @@ from asyncdb._storage.postgres.pack import Pack
 from asyncdb._storage.postgres.pins import Pins
 from asyncdb._storage.postgres.pool import Pool
 from asyncdb._storage.postgres.schema import LAST_TID, open_schema
-from asyncdb._storage.postgres.session import Busy, Row, Session, persistently
+from asyncdb._storage.postgres.session import Busy, Outage, Row, Session
 from asyncdb._storage.postgres.writer import Writer
 
 TABLES = ("commits", "records", "blocks")
@@ -41,19 +41,21 @@ class PostgresBackend:
         self._process = os.getpid()
         self._upkeep_turns: set[Session] = set()
         self._has_dead_rows = False
+        self._outage = outage = Outage()
         with ExitStack() as stack:
             first = stack.enter_context(closing(self._session()))
             first.ensure_open()
             self.identity: Identity = open_schema(first, options)
-            self._pins = Pins(first)
+            self._pins = Pins(first, outage)
             self._pins.pin(0)  # Or a pack could pass the tid that is read next, before it is pinned.
             last_tid = first.query(f"SELECT {LAST_TID} FROM {{schema}}.asyncdb")[0][0]
             self._pins.pin(last_tid)
 
             channel = Channel.of(address)
-            self._pool = stack.enter_context(closing(Pool(address, read_only=options.read_only)))
+            self._pool = stack.enter_context(closing(Pool(address, outage, read_only=options.read_only)))
             self._follower = Follower(self.location, last_tid)
-            self._writer = stack.enter_context(closing(Writer(self._session(), self._follower, channel)))
+            self._writer = Writer(self._session(), outage, self._follower, channel)
+            stack.callback(self._writer.close)
             self._listener = stack.enter_context(closing(Listener(self._session(), channel)))
             self._log = Log(self._pool.query, self.location)
             self.blocks = BlockTable(self.location, read=self._pool.query, add=self._add, remove=self._remove)
@@ -184,7 +186,7 @@ class PostgresBackend:
 
     def _connect(self) -> Session:
         session = self._session()
-        persistently(session.ensure_open)
+        self._outage.outlast(session.ensure_open)
         return session
 
     def _add(self, sql: str, /, *arguments: object) -> Sequence[Row]:

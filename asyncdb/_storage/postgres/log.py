@@ -1,9 +1,10 @@
 """Reading commits and records. Every row is checked against its checksum."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from itertools import islice
 
-from asyncdb._errors import PackedError
+from asyncdb._errors import CorruptionError, PackedError
 from asyncdb._model import Logged, Revision, Summary
 from asyncdb._storage.postgres.rows import BIGINT, CommitRow, damage, record_crc
 from asyncdb._storage.postgres.schema import COMMIT_COLUMNS, commit_page
@@ -92,10 +93,10 @@ class Log:
 
     def transactions(self, after: int, up_to: int) -> Iterator[Logged]:
         while after < up_to and (page := self.page(after, up_to)):
-            summaries = [row.summary(self._location) for row in page]
+            summaries = self._sound_start(page)
             packed_to = self.packed_to()
             revisions = self.stream((oid, summary.tid) for summary in summaries for oid in summary.oids)
-            for row, (tid, user, description, extension, oids, packed) in zip(page, summaries, strict=True):
+            for row, (tid, user, description, extension, oids, packed) in zip(page, summaries, strict=False):
                 if row.previous > max(after, packed_to):
                     raise damage(self._location, f"commit {row.previous} is missing")
                 records = [
@@ -118,6 +119,14 @@ class Log:
     def tid_at(self, moment: int) -> int:
         tid: int = self._query(TID_AT, _clamped(moment))[0][0]
         return tid
+
+    def _sound_start(self, page: list[CommitRow]) -> list[Summary]:
+        """A damaged row raises only once it comes first, so that a salvage gets the commits before it."""
+        summaries = [page[0].summary(self._location)]
+        with suppress(CorruptionError):
+            for row in page[1:]:
+                summaries.append(row.summary(self._location))
+        return summaries
 
     def _checked(self, oid: int, tid: int, crc: int, data: bytes) -> bytes:
         if crc != record_crc(oid, tid, data):

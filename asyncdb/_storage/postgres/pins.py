@@ -7,7 +7,7 @@ import threading
 import time
 
 from asyncdb._storage.postgres.locks import HOLDERS
-from asyncdb._storage.postgres.session import Disconnected, Session, persistently
+from asyncdb._storage.postgres.session import Outage, Session
 
 BASE = 0x6100_0000
 """Added to the first key, to stay clear of the small numbers that applications lock."""
@@ -25,8 +25,9 @@ OLDEST = f"""
 
 
 class Pins:
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, outage: Outage) -> None:
         self._session = session
+        self._outage = outage
         self._key = session.address.lock_key("opener")
         self._using = threading.Lock()
         self._wanted = 0
@@ -35,14 +36,11 @@ class Pins:
     def pin(self, tid: int) -> None:
         with self._using:
             self._wanted = tid
-            try:
-                self._hold()
-            except Disconnected:
-                self._hold()
+            self._outage.outlast(self._hold)
 
     def safe_horizon(self, wanted: int) -> int:
         deadline = time.monotonic() + SETTLE_SECONDS
-        while (oldest := persistently(self._oldest)) is not None and oldest < wanted:
+        while (oldest := self._outage.outlast(self._oldest)) is not None and oldest < wanted:
             if time.monotonic() >= deadline:
                 return oldest
             time.sleep(POLL_SECONDS)

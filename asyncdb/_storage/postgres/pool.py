@@ -5,13 +5,14 @@ from contextlib import ExitStack
 from queue import LifoQueue
 
 from asyncdb._storage.postgres.address import Address
-from asyncdb._storage.postgres.session import Row, Session, persistently
+from asyncdb._storage.postgres.session import Outage, Row, Session
 
 SIZE = 4
 
 
 class Pool:
-    def __init__(self, address: Address, *, read_only: bool) -> None:
+    def __init__(self, address: Address, outage: Outage, *, read_only: bool) -> None:
+        self._outage = outage
         self._sessions = [Session(address, read_only=read_only) for _ in range(SIZE)]
         # Last in, first out: a session connects only once all that are connected are in use.
         self._idle: LifoQueue[Session] = LifoQueue()
@@ -29,7 +30,7 @@ class Pool:
             finally:
                 self._idle.put(session)
 
-        return persistently(attempt)
+        return self._outage.outlast(attempt)
 
     def close(self) -> None:
         with ExitStack() as stack:

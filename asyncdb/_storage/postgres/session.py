@@ -236,6 +236,34 @@ def persistently(attempt: Callable[[], T]) -> T:
         delay = min(2 * delay + 0.02, 0.5)
 
 
+class Outage:
+    """One opener's wait for its server. Calls that queue share it, or each would wait in full, in turn."""
+
+    def __init__(self) -> None:
+        self._began: float | None = None
+
+    def outlast(self, attempt: Callable[[], T]) -> T:
+        """As `persistently`, but once the server has been away for that long, it tries only twice."""
+        tries = 0
+
+        def noted() -> T:
+            nonlocal tries
+            tries += 1
+            try:
+                result = attempt()
+            except Disconnected as error:
+                now = time.monotonic()
+                self._began = began = self._began or now
+                # The first failure may only show that a connection died before the server came back.
+                if tries > 1 and now - began >= RECONNECT_SECONDS:
+                    raise StorageError(str(error)) from None
+                raise
+            self._began = None
+            return result
+
+        return persistently(noted)
+
+
 def milliseconds(seconds: float) -> str:
     """As the value of a setting."""
     return str(round(seconds * 1000))

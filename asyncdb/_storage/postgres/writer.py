@@ -16,7 +16,7 @@ from asyncdb._storage.postgres.follower import Follower
 from asyncdb._storage.postgres.listener import Channel
 from asyncdb._storage.postgres.rows import CommitRow, columns, record_crc
 from asyncdb._storage.postgres.schema import COMMIT_ARRAYS, RECORD_ARRAYS, unnest
-from asyncdb._storage.postgres.session import Busy, Disconnected, Row, Session, persistently
+from asyncdb._storage.postgres.session import Busy, Disconnected, Outage, Row, Session, persistently
 
 RecordRow = tuple[int, int, int, bytes]
 
@@ -33,8 +33,9 @@ OUTCOME = "SELECT packed_to, (SELECT batch FROM {schema}.commits WHERE tid = $1)
 
 
 class Writer:
-    def __init__(self, session: Session, follower: Follower, channel: Channel) -> None:
+    def __init__(self, session: Session, outage: Outage, follower: Follower, channel: Channel) -> None:
         self._session = session
+        self._outage = outage
         self._follower = follower
         self._channel = channel
         self._key = session.address.lock_key("writer")
@@ -48,7 +49,7 @@ class Writer:
 
     def lock(self) -> None:
         if self._holder is None:
-            persistently(self._acquire)
+            self._outage.outlast(self._acquire)
         else:
             self.query("SELECT")
         self._holder = threading.get_ident()

@@ -8,6 +8,9 @@ import anyio
 import pytest
 
 import asyncdb
+from asyncdb._database.database import core_of
+from asyncdb._storage.postgres import session
+from asyncdb._storage.postgres.backend import PostgresBackend
 from tests.harness.backends import PATIENCE
 from tests.harness.postgres import PASSWORD, running_server, unused_port
 
@@ -154,3 +157,71 @@ async def test_the_change_feed_and_an_open_snapshot_outlast_a_restart(own_server
                 tids += [await put(writer, "note", Note("after")), await put(writer, "last", 1)]
                 assert (await old.root["note"]).text == "before"
         assert heard == tids
+
+
+@pytest.mark.anyio
+@pytest.mark.unsound
+async def test_calls_that_queue_for_an_absent_server_share_one_wait(own_server, monkeypatch):
+    connects, connect, failures = [], session.Session.ensure_open, []
+
+    def counted(self):
+        connects.append(self)
+        connect(self)
+
+    async def write(key, *, task_status):
+        with pytest.raises(asyncdb.StorageError, match="Cannot connect") as raised:
+            async with db.transaction() as tx:
+                tx.root[key] = 1
+                task_status.started()
+                await gone.wait()
+        failures.append(raised.value)
+
+    monkeypatch.setattr(session, "RECONNECT_SECONDS", 0.3)
+    gone = anyio.Event()
+    async with asyncdb.open(own_server.url("shop")) as db:
+        async with anyio.create_task_group() as tasks:
+            for key in range(50):
+                await tasks.start(write, key)
+            await anyio.to_thread.run_sync(own_server.stop)
+            monkeypatch.setattr(session.Session, "ensure_open", counted)
+            gone.set()
+        writer = core_of(db).backend._writer._session
+        assert len(failures) == 50 > connects.count(writer)
+
+        monkeypatch.setattr(session, "RECONNECT_SECONDS", PATIENCE)
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(anyio.to_thread.run_sync, own_server.start)
+            async with db.snapshot(at=2**62) as tx:
+                assert await tx.root.count() == 0
+        assert await put(db, "after", 1)
+
+
+@pytest.mark.anyio
+async def test_a_backup_that_a_pack_overtakes_while_it_is_disconnected_says_so(
+    postgres_server, schema, tmp_path, monkeypatch
+):
+    url, transactions = postgres_server.url(schema), PostgresBackend.transactions
+
+    async def pack_elsewhere():
+        async with asyncdb.open(url) as other:
+            await put(other, "note", Note("newest"))
+            await other.pack()
+
+    def after_a_pack(backend, after, up_to):
+        monkeypatch.setattr(PostgresBackend, "transactions", transactions)
+        # What a restart does, for as long as this host takes to come back: no turn, and no pin.
+        monkeypatch.setattr(PostgresBackend, "safe_horizon", lambda _, wanted: wanted)
+        (turn,) = backend._upkeep_turns
+        turn.close()
+        anyio.run(pack_elsewhere)
+        return transactions(backend, after, up_to)
+
+    async with asyncdb.open(url) as db:
+        await put(db, "note", Note("first"))
+        await put(db, "note", Note("second"))
+        monkeypatch.setattr(PostgresBackend, "transactions", after_a_pack)
+        with pytest.raises(asyncdb.PackedError, match="Back up again"):
+            await db.backup(tmp_path / "copy")
+        await db.backup(tmp_path / "copy")
+    async with asyncdb.open(tmp_path / "copy") as db, db.snapshot() as tx:
+        assert (await tx.root["note"]).text == "newest"

@@ -1,4 +1,7 @@
-"""The application that `test_uvicorn.py` has uvicorn serve."""
+"""The application that `test_uvicorn.py` has uvicorn serve.
+
+It is on Starlette, since importing FastAPI in every worker would be most of the tests' cost.
+"""
 
 import gc
 import os
@@ -9,8 +12,8 @@ from dataclasses import dataclass
 from functools import partial
 
 import psutil
-from fastapi import FastAPI, Request
-from fastapi.responses import StreamingResponse
+from starlette.applications import Starlette
+from starlette.responses import JSONResponse, Response, StreamingResponse
 
 import asyncdb
 from asyncdb._database import recent
@@ -34,7 +37,7 @@ async def lifespan(app):
     yield
 
 
-app = FastAPI(lifespan=lifespan)
+app = Starlette(lifespan=lifespan)
 # What grows up to a bound is made small, so that it is full before the soak measures anything.
 recent.MIN_CAPACITY = 64 * 1024
 local.Tuning = partial(local.Tuning, checkpoint_records=64)
@@ -42,14 +45,25 @@ database = asyncdb.open(os.environ["TEST_DATABASE"], cache_size=64 * 1024)
 app.add_middleware(TransactionMiddleware, database=database, timeout=200)
 
 
-@app.get("/pid")
-async def pid():
+def route(method, path):
+    def add_route(handler):
+        async def endpoint(request):
+            result = await handler(request)
+            return result if isinstance(result, Response) else JSONResponse(result)
+
+        app.add_route(path, endpoint, [method])
+
+    return add_route
+
+
+@route("GET", "/pid")
+async def pid(request):
     time.sleep(0.02)  # Blocks this worker, so that another takes the next connection.
     return os.getpid()
 
 
-@app.get("/usage")
-async def usage(request: Request):
+@route("GET", "/usage")
+async def usage(request):
     # The interpreter remembers thousands of attribute names that were made at run time.
     (getattr(sys, "_clear_internal_caches", None) or sys._clear_type_cache)()
     gc.collect()
@@ -62,30 +76,30 @@ async def usage(request: Request):
     }
 
 
-@app.post("/add")
-async def add(request: Request, token: str | None = None):
+@route("POST", "/add")
+async def add(request):
     tally = await request.state.tx.root["tally"]
     tally.total += 1
-    if token:
+    if token := request.query_params.get("token"):
         (await request.state.tx.root["tokens"])[token] = tally.total
     return tally.total
 
 
-@app.get("/total")
-async def total(request: Request):
+@route("GET", "/total")
+async def total(request):
     return (await request.state.tx.root["tally"]).total
 
 
-@app.put("/file")
-async def upload(request: Request):
+@route("PUT", "/file")
+async def upload(request):
     return (await request.state.tx.files.put("/file", request.stream())).size
 
 
-@app.get("/file")
-async def download(request: Request):
+@route("GET", "/file")
+async def download(request):
     return BlobResponse(await request.state.tx.files.get("/file"))
 
 
-@app.get("/feed")
-async def feed(request: Request):
+@route("GET", "/feed")
+async def feed(request):
     return StreamingResponse(f"{commit.tid}\n" async for commit in request.state.db.changes())

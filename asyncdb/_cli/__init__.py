@@ -11,6 +11,7 @@ from typer.core import TyperGroup
 
 from asyncdb._cli.browse import browse
 from asyncdb._cli.export import export
+from asyncdb._cli.import_zodb import import_zodb
 from asyncdb._cli.info import info
 from asyncdb._cli.inspect import inspect
 from asyncdb._cli.log import log
@@ -60,7 +61,20 @@ def asyncdb(
     """Look into an asyncdb database and maintain it. No command needs the application's classes."""
 
 
-for command in (info, show, log, browse, verify, pack, backup, reindex, salvage, export, inspect):
+for command in (
+    info,
+    show,
+    log,
+    browse,
+    verify,
+    pack,
+    backup,
+    reindex,
+    salvage,
+    export,
+    import_zodb,
+    inspect,
+):
     app.command()(reporting_errors(command))
 
 

@@ -1,7 +1,9 @@
 """Where the instances of a class keep their fields, and how state gets out of them and back in."""
 
+import dataclasses
 import functools
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 from types import MemberDescriptorType
 from typing import Any
@@ -126,6 +128,9 @@ class Layout:
 
     def set_fields(self, instance: object, state: object) -> None:
         """A field that the class no longer has room for is dropped."""
+        if type(state) is list and dataclasses.is_dataclass(self.cls):
+            # From ZODB: a frozen dataclass with slots pickles its fields without their names.
+            state = by_position([field.name for field in dataclasses.fields(self.cls)], state)
         for name, value in _as_fields(state).items():
             if name in self._all_slots:
                 self._all_slots[name].__set__(instance, value)
@@ -163,6 +168,12 @@ class Layout:
         ):
             template: dict[str, object] = dict.fromkeys(map(sys.intern, fields))
             self._usual = tuple(template), template
+
+
+def by_position(names: Sequence[str], values: Sequence[object]) -> dict[str, object]:
+    if len(values) > len(names):
+        raise TypeError(f"{len(values)} fields were stored without names, and it has only {len(names)}")
+    return dict(zip(names, values, strict=False))
 
 
 def _as_fields(state: object) -> dict[str, object]:

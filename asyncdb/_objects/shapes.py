@@ -8,7 +8,7 @@ import types
 from typing import Any
 
 from asyncdb._objects.defaults import pydantic_defaults
-from asyncdb._objects.layout import VOLATILE_PREFIX, Layout, has_own_hook
+from asyncdb._objects.layout import VOLATILE_PREFIX, Layout, by_position, has_own_hook
 from asyncdb._objects.registry import generic_origin, naming_of
 
 UNDECLARED = (
@@ -126,7 +126,8 @@ class Member(Shape):
 
     def make(self, blank: None, state: dict[str, Any]) -> tuple[object, bool]:
         if "name" not in state:
-            return self.cls(state["value"]), False
+            # An import from ZODB cannot tell an enum from any other class that a pickle calls.
+            return self.cls(*state["call"] if "call" in state else [state["value"]]), False
         name = state["name"]
         if name not in self.cls.__members__:
             raise LookupError(f"it has no member {name}; keep that name as an alias of the member to use")
@@ -138,7 +139,10 @@ class NamedFields(Shape):
     def state_of(self, value: tuple[object, ...]) -> object:
         return dict(zip(self.cls._fields, value, strict=True))
 
-    def make(self, blank: None, state: dict[str, object]) -> tuple[object, bool]:
+    def make(self, blank: None, state: dict[str, Any]) -> tuple[object, bool]:
+        if list(state) == ["new"] and "new" not in self.cls._fields:
+            # From ZODB, whose pickles do not name the fields.
+            return self.make(None, by_position(self.cls._fields, state["new"]))[0], False
         fields = self.cls._field_defaults | state
         for name in self.cls._fields:
             if name not in fields:
@@ -202,6 +206,9 @@ class Reduced(Shape):
         return parts | {name: part for name, part in rest.items() if part is not None}
 
     def make(self, blank: None, state: dict[str, Any]) -> tuple[object, bool]:
+        if type(state) is not dict or not any(type(state.get(how)) is list for how in ("call", "new")):
+            # From ZODB, where an instance that took no arguments looks like one of a plain class.
+            state = {"new": [], "state": state} if state != {} else {"new": []}
         if "call" in state:
             value = self.cls(*state["call"])
         else:

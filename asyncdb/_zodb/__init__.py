@@ -1,0 +1,1 @@
+"""Importing a ZODB `Data.fs`. Only `source` needs ZODB."""

@@ -6,6 +6,7 @@ Stored text is anybody's, so it reaches a terminal only through `print_line` or 
 import functools
 import inspect
 import json
+import os
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -54,6 +55,15 @@ def fail(message: str) -> NoReturn:
     raise typer.Exit(1)
 
 
+def _drop_unwritable_output() -> None:
+    """Otherwise Python tries again as it exits, complains, and changes the exit status."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
 def reporting_errors(command: Callable[..., object]) -> Callable[..., None]:
     """Makes asyncdb's errors and the system's end the command with a message, not a traceback.
 
@@ -73,6 +83,7 @@ def reporting_errors(command: Callable[..., object]) -> Callable[..., None]:
         except Error as error:
             fail(str(error))
         except OSError as error:
+            _drop_unwritable_output()
             fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
 
     return run

@@ -70,6 +70,8 @@ async def pack(
     sizes = f"{size_text(sum(before.values()))} before, {size_text(sum(after.values()))} now"
     history = f"History begins at {time_text(horizon)}." if horizon else "No history was old enough to drop."
     print_line(f"Packed {core.backend.location}: {sizes}. {history}")
+    if after["blobs"]:
+        print_line("Freed blocks may still count in that size, until new blobs take their place.")
 
 
 async def backup(

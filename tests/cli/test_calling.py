@@ -137,6 +137,14 @@ def test_a_closed_pipe_ends_it_quietly(shop, command):
 
 
 @pytest.mark.once
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="this system has no /dev/full")
+def test_a_full_disk_under_the_output_is_one_error(shop):
+    with open("/dev/full", "wb") as full:
+        done = subprocess.run([*COMMAND, "show", shop.location], stdout=full, stderr=subprocess.PIPE)
+    assert (done.returncode, done.stderr) == (1, b"Error: [Errno 28] No space left on device\n")
+
+
+@pytest.mark.once
 def test_a_terminal_gets_a_progress_bar_beside_clean_json(shop):
     screen, terminal = pty.openpty()
     command, environment = [*COMMAND, "info", shop.location, "--json"], {**os.environ, "TERM": "xterm"}

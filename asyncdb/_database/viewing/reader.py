@@ -76,6 +76,7 @@ class Reader:
         self.at = session.at
 
     async def object_at(self, oid: int) -> StoredObject | None:
+        await self._give_turn()
         cached = await self.core.records.get(oid, self.at) if is_users(oid) else None
         if cached is None:
             return None
@@ -108,6 +109,11 @@ class Reader:
     async def prefetch(self, oids: list[int]) -> None:
         await self._session.prefetch(oids)
 
+    async def _give_turn(self) -> None:
+        """Cached reads never wait, so without this a long scan could not be cancelled."""
+        if self._session.turn_is_due():
+            await self._session.turn()
+
     # Entries
 
     async def entry(self, container: int, position: bytes) -> Entry | None:
@@ -128,8 +134,7 @@ class Reader:
                 await self.prefetch([entry.target(tail) for tail in tails if tail[0] == entry.REFERENCE])
                 unfetched = len(ahead)
             unfetched -= 1
-            if self._session.turn_is_due():
-                await self._session.turn()
+            await self._give_turn()
             yield await self._entry(container, *found)
 
     async def _entry(self, container: int, position: bytes, stored: bytes) -> Entry:
@@ -184,6 +189,7 @@ class Reader:
         """The target, key and value of each whose entry's key lies in that range; by default, all."""
         cursor = View[bytes](self._session, ATTRIBUTES_OID, None).scan(low, high)
         while found := await cursor.next():
+            await self._give_turn()
             place, key = attribute_entries.split_key(found[0])
             value = attribute_entries.as_text(attribute_entries.decode_entry(found[1]))
             yield _target_at(place), key.decode(), value

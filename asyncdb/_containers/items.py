@@ -43,7 +43,7 @@ class Items(View[Item]):
     __slots__ = ("_count", "_provisional", "_watched", "host")
 
     def __init__(self, host: Host | None = None, tree: int = 0) -> None:
-        super().__init__(host, tree, None if host is None else host.reads_of(tree))
+        View.__init__(self, host, tree, None if host is None else host.reads_of(tree))
         self.host = host
         # Plain values that were handed out, each with the entry it came from: they may change in place.
         self._watched: dict[bytes, tuple[Any, bytes]] = {}
@@ -117,11 +117,14 @@ class Items(View[Item]):
             workspace.check_open()
         encoded = encode_key(key, self._key_oid)
         found = await self.get(encoded)
-        if found is not None:
-            return await self.value_of(encoded, found)
-        if default is MISSING:
-            raise KeyError(key)
-        return default
+        if found is None:
+            if default is MISSING:
+                raise KeyError(key)
+            return default
+        # Nearly every lookup ends here, so it is spared the general way.
+        if type(found) is bytes and found[0] == entry.REFERENCE and self.host is not None:
+            return await self.host.instance(int.from_bytes(found[1:], "little"))
+        return await self.value_of(encoded, found)
 
     async def value_of(self, encoded: bytes, found: Item | bytes, *, watch: bool = True) -> Any:
         if isinstance(found, tuple):

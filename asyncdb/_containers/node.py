@@ -52,7 +52,7 @@ def encode_node(node: Node, class_name: str) -> bytes:
 
 def decode_node(data: bytes) -> Node:
     """Raises `ValueError` if `data` is no node's record."""
-    class_name, _, _, _, state = record.decode(data)
+    class_name, _, state = record.contents(data)
     if class_name not in CLASS_NAMES:
         raise ValueError(f"a {class_name} is no node of a container")
     try:

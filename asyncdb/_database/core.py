@@ -75,8 +75,11 @@ class Core:
 
     async def turn(self) -> None:
         """Lets other tasks run. Call it once `time.monotonic()` has passed `next_turn`."""
-        self.next_turn = time.monotonic() + TURN
+        self.had_turn()
         await anyio.lowlevel.checkpoint()
+        self.had_turn()
+
+    def had_turn(self) -> None:
         self.next_turn = time.monotonic() + TURN
 
     def _finish_commits(self) -> None:

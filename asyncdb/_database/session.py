@@ -80,6 +80,10 @@ class Session:
 
     async def instance(self, oid: int) -> Persistent:
         workspace = self.workspace
+        cached = self._cached(oid, self.at)
+        # The usual case takes no further `await`.
+        if cached and not (self.on_handing_out or self.replaced or monotonic() > self.core.next_turn):
+            return workspace.fill(oid, cached.data)
         obj = workspace.instance(oid)
         if obj is None or not is_loaded(obj):
             return workspace.fill(oid, await self.record(oid))

@@ -214,6 +214,7 @@ class Transaction:
         finally:
             if request.is_done:
                 request.records, request.edits = {}, ()
+        self._core.had_turn()
         if request.conflict is not None:
             raise conflict_error(session, request.conflict)
 

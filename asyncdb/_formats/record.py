@@ -32,20 +32,25 @@ def encode(
     return b"".join((header, name, struct.pack(f"<{len(oids)}Q", *oids), *blobs, state))
 
 
-def decode(data: bytes) -> Record:
-    """Raises `ValueError` if `data` is no record."""
-    if len(data) < HEADER.size:
-        raise ValueError("a record is shorter than its header")
-    name_length, version, oid_count, blob_count = HEADER.unpack_from(data)
+def contents(data: bytes) -> tuple[str, int, bytes]:
+    """The class name, version and state alone. Every load takes this, and needs no more."""
+    try:
+        name_length, version, oid_count, blob_count = HEADER.unpack_from(data)
+    except struct.error:
+        raise ValueError("a record is shorter than its header") from None
     oids_at = HEADER.size + name_length
-    blobs_at = oids_at + oid_count * OID.size
-    state_at = blobs_at + blob_count * BLOB_SIZE
+    state_at = oids_at + oid_count * OID.size + blob_count * BLOB_SIZE
     if state_at > len(data):
         raise ValueError("a record's header is longer than the record")
-    return Record(
-        data[HEADER.size : oids_at].decode(),
-        version,
-        struct.unpack_from(f"<{oid_count}Q", data, oids_at) if oid_count else (),
-        tuple(data[at : at + BLOB_SIZE] for at in range(blobs_at, state_at, BLOB_SIZE)) if blob_count else (),
-        data[state_at:],
-    )
+    return data[HEADER.size : oids_at].decode(), version, data[state_at:]
+
+
+def decode(data: bytes) -> Record:
+    """Raises `ValueError` if `data` is no record."""
+    class_name, version, state = contents(data)
+    name_length, _, oid_count, _ = HEADER.unpack_from(data)
+    oids_at = HEADER.size + name_length
+    blob_starts = range(oids_at + oid_count * OID.size, len(data) - len(state), BLOB_SIZE)
+    oids = struct.unpack_from(f"<{oid_count}Q", data, oids_at) if oid_count else ()
+    blobs = tuple([data[at : at + BLOB_SIZE] for at in blob_starts]) if blob_starts else ()
+    return Record(class_name, version, oids, blobs, state)

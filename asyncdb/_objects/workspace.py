@@ -166,7 +166,9 @@ class Workspace:
 
     def reference(self, oid: int, cls: type[Persistent]) -> Persistent:
         """The one instance, which is unloaded if it is made here."""
-        return self._reference(oid, layout_of(cls).naming.name)
+        if not issubclass(cls, Container):
+            return self._reference(oid, layout_of(cls).naming.name)
+        return self.instance(oid) or self._hold(oid, container_reference(cls, oid, self))
 
     def _reference(self, oid: int, class_name: str) -> Persistent:
         obj = self.instance(oid)
@@ -195,13 +197,13 @@ class Workspace:
         if obj is not None and is_loaded(obj):
             return obj
         try:
-            name, version, _, _, data = record_format.decode(record)
+            name, version, data = record_format.contents(record)
         except ValueError as error:
             raise codec.unreadable(f"oid {oid}", error) from error
         cls = codec.persistent_class(name)
         if obj is None:
             if issubclass(cls, Container):
-                return self._reference(oid, name)
+                return self._hold(oid, container_reference(cls, oid, self))
             obj = object.__new__(cls)
             set_oid(obj, oid)
             self._hold(oid, obj)
@@ -225,7 +227,7 @@ class Workspace:
     def decode_value(self, record: bytes) -> object:
         self.check_open()
         try:
-            data = record_format.decode(record).state
+            data = record_format.contents(record)[2]
             value, exact = codec.decode_state(data, self._reference, self._blob, fields=False)
         except ValueError as error:
             raise codec.unreadable("a container's value", error) from error
@@ -233,14 +235,15 @@ class Workspace:
             self._note_fingerprint(codec.encode_value, value)
         return value
 
-    def _hold(self, oid: int, obj: Persistent) -> None:
+    def _hold(self, oid: int, obj: Persistent) -> Persistent:
         if not self.read_only:
             self._instances[oid] = obj
-            return
+            return obj
         self._instances[oid] = weakref.ref(obj)
         if len(self._instances) >= self._sweep_at:
             self._instances = {oid: held for oid, held in self._instances.items() if held() is not None}
             self._sweep_at = max(FIRST_SWEEP, 2 * len(self._instances))
+        return obj
 
     def _blob(self, descriptor: bytes) -> Blob:
         return bind(descriptor, self.blob_source, self.host.at)
@@ -295,11 +298,12 @@ class Workspace:
         if owner is not self:
             if owner is not None:
                 self.check_own(obj)
-            self.check_open()
+            if self.closed:
+                self.check_open()
             oid = self.host.new_oid()
             set_oid(obj, oid)
             set_workspace(obj, self)
-            self._hold(oid, obj)
+            self._instances[oid] = obj
             self.new.append(obj)
             return oid
         return get_oid(obj)  # type: ignore[return-value]

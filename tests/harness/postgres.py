@@ -21,7 +21,13 @@ from pathlib import Path
 import pytest
 
 PASSWORD = "correct-horse-battery"
-QUICK = {"fsync": "off", "full_page_writes": "off", "shared_buffers": "32MB", "max_connections": "200"}
+QUICK = {
+    "fsync": "off",
+    "full_page_writes": "off",
+    "autovacuum": "off",
+    "shared_buffers": "32MB",
+    "max_connections": "200",
+}
 """No test cuts this server's power, and `fsync` matters for nothing less."""
 PATIENCE = 120
 
@@ -41,6 +47,8 @@ class Server:
         if os.geteuid() == 0:
             self._leave_root()
         options = ["--no-sync", "--auth=password", "--pwfile=password", "--encoding=UTF8", "--locale=C"]
+        # With the default of 4,096, hashing the password is a third of what a short test costs the server.
+        options += ["--set", "scram_iterations=1"]
         self._spawn("initdb", "-D", "data", "-U", "postgres", *options).wait(PATIENCE)
         assert (self.folder / "data/PG_VERSION").exists(), self.log()
 

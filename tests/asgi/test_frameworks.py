@@ -12,7 +12,7 @@ from starlette.applications import Starlette
 from starlette.middleware import Middleware
 from starlette.middleware.base import BaseHTTPMiddleware
 from starlette.middleware.gzip import GZipMiddleware
-from starlette.responses import StreamingResponse
+from starlette.responses import RedirectResponse, StreamingResponse
 from starlette.routing import Route
 
 import asyncdb
@@ -90,6 +90,22 @@ async def test_a_commit_that_fails_after_a_200_is_no_success(db, arrangement):
         responses = [await client.post("/accounts", params={"broken": each}) for each in (True, False, False)]
     assert ([response.status_code for response in responses], ran) == ([500, 200, 409], [1])
     assert "ada" not in responses[-1].text
+
+
+async def test_a_savepoint_keeps_a_handled_exception_from_committing_half_a_request(db):
+    app = FastAPI()
+    app.add_exception_handler(PermissionError, lambda request, error: RedirectResponse("/login", 303))
+
+    @app.post("/")
+    async def refused(request: Request):
+        request.state.tx.root["before"] = 1
+        async with request.state.tx.savepoint():
+            request.state.tx.root["inside"] = 1
+            raise PermissionError
+
+    async with client_for(TransactionMiddleware(app, db), raising=True) as client:
+        assert (await client.post("/")).status_code == 303
+    assert (await stored(db, "before"), await stored(db, "inside")) == (1, None)
 
 
 async def test_outer_middleware_sees_the_route_and_what_the_handler_left(db):

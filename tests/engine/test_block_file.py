@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from asyncdb._engine import checked_pages, space
-from asyncdb._engine.block_file import BLOCKS, BlockFile
+from asyncdb._engine.block_file import BlockFile
 from asyncdb._engine.files import read_file, tree_size
+from asyncdb._engine.mapped_extents import BLOCKS
 from asyncdb._engine.memory_disk import MemoryDisk
 from asyncdb._engine.space_map import FTREE, SUMS
 from asyncdb._errors import CorruptionError, ReadOnlyError

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from asyncdb._engine import space
-from asyncdb._engine.block_file import BLOCKS
+from asyncdb._engine.mapped_extents import BLOCKS
 from asyncdb._engine.real_disk import RealDisk
 from asyncdb._engine.space_map import FTREE
 from asyncdb._errors import StorageError

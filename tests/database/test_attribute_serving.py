@@ -65,6 +65,7 @@ async def test_current_reads_are_served_by_the_store_in_every_opener(tmp_path, s
         assert await served(db, "/a", at=first) is None
 
 
+@pytest.mark.once
 async def test_the_files_hold_paths_and_objects_and_a_move_is_a_copy_and_a_remove(tmp_path):
     async with asyncdb.open(tmp_path) as db:
         async with db.transaction() as tx:
@@ -88,6 +89,7 @@ async def test_a_batch_of_commits_is_served_as_soon_as_it_returns(served):
         assert [await served(db, f"/{number}") for number in range(30)] == [{"k": str(n)} for n in range(30)]
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("harm", ["lost", "journal lost", "stale", "tree damaged", "journal damaged"])
 async def test_a_harmed_store_gives_no_wrong_answer_and_is_mended(tmp_path, served, harm):
     folder = tmp_path / "db/attrs"
@@ -116,6 +118,7 @@ async def test_a_harmed_store_gives_no_wrong_answer_and_is_mended(tmp_path, serv
             assert await problems(db) == []
 
 
+@pytest.mark.once
 async def test_the_next_commit_closes_the_gap_that_a_dead_writer_left(tmp_path, served, monkeypatch):
     async with asyncdb.open(tmp_path) as db:
         await put(db, "/a", "dropped", "0")
@@ -307,6 +310,7 @@ async def test_a_sibling_tasks_writes_during_a_copy_leave_the_journal_true(monke
         assert await problems(db) == []
 
 
+@pytest.mark.once
 async def test_a_store_left_behind_by_commits_that_were_packed_is_rebuilt(tmp_path, served):
     async with asyncdb.open(tmp_path / "db") as db:
         await put(db, "/a", "first", "1")

@@ -69,6 +69,7 @@ steps = st.tuples(
 )
 
 
+@pytest.mark.once
 @given(st.lists(steps, min_size=3, max_size=15), st.lists(paths, max_size=6))
 def test_two_writers_and_a_reader_agree_with_the_model(steps, others):
     disk, history = MemoryDisk(), History()
@@ -224,6 +225,7 @@ def test_a_path_behind_very_many_moves_is_left_to_the_container(history, filled)
     assert filled.get(b"/files/c/b", history.newest())
 
 
+@pytest.mark.once
 def test_the_longest_and_deepest_paths_are_served(history, filled):
     deep, long = b"/files" + b"/a" * 2048, b"/files/" + b"n" * 4095
     history.commit(filled, [Set(deep, b"k", b"1"), Set(long, b"k", b"2"), Copy(b"/files/b", b"/files/a")])

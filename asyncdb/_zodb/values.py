@@ -150,6 +150,7 @@ def _fields(state: Any) -> object:
     match state:
         case None:
             return {}
-        case {"__dict__": dict(fields), "__pydantic_fields_set__": _, **rest}:
-            return fields | (rest.get("__pydantic_extra__") or {}) | (rest.get("__pydantic_private__") or {})
+        case {"__dict__": dict(), "__pydantic_fields_set__": _}:
+            parts = (state.get(name) for name in ("__dict__", "__pydantic_extra__", "__pydantic_private__"))
+            return {name: field for part in parts if type(part) is dict for name, field in part.items()}
     return state

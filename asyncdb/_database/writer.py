@@ -101,11 +101,11 @@ class Writer:
             if (job := arriving.get()) is not None:
                 self._waiting.append(job)
 
-    def _commit(self, queue: deque[Any], *, keep_lock: bool) -> None:
+    def _commit(self, queue: deque[Any], *, keep_lock: bool, was_locked: bool = False) -> None:
         """Commits the requests at the front of `queue` as one batch."""
         requests: list[Request] = [queue.popleft()]
         try:
-            self._lock_for(requests, queue)
+            self._lock_for(requests, queue, was_locked)
             batch = Batch(self._parts)
             while True:
                 try:
@@ -134,11 +134,15 @@ class Writer:
         wake(waiters)
         self._storage.tell_listeners()
 
-    def _lock_for(self, requests: list[Request], queue: deque[Any]) -> None:
+    def _lock_for(self, requests: list[Request], queue: deque[Any], was_locked: bool) -> None:
         """If it fails, all who queued meanwhile join `requests`, so that each does not wait as long again."""
         try:
             self._heartbeat.lock()
         except Exception:
+            if was_locked:
+                # It went with a connection. Nothing has been checked under it yet, so a new one will do.
+                self._backend.unlock()
+                return self._lock_for(requests, queue, was_locked=False)
             self._collect(0)
             while queue and type(queue[0]) is Request:
                 requests.append(queue.popleft())
@@ -175,13 +179,13 @@ class Writer:
                 if own := next((job for job in requests if job.reservation is reservation), None):
                     self._waiting.remove(own)
                     self._waiting.appendleft(own)
-                    self._commit(self._waiting, keep_lock=False)
+                    self._commit(self._waiting, keep_lock=False, was_locked=True)
                     return
                 if admitted := deque(job for job in requests if reservation.admits(job)):
                     for job in admitted:
                         self._waiting.remove(job)
                     while admitted:
-                        self._commit(admitted, keep_lock=True)
+                        self._commit(admitted, keep_lock=True, was_locked=True)
                     continue
                 self._heartbeat.beat()
                 self._collect(min(deadline, self._heartbeat.due) - now)

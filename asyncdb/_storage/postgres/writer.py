@@ -59,7 +59,9 @@ class Writer:
         try:
             return self._session.query(sql, *arguments)
         except Disconnected as error:
-            raise StorageError(f"{error} The writer lock went with it, so the work was given up.") from None
+            raise StorageError(
+                f"{error} The writer lock went with it, so the work was given up. It is safe to try again."
+            ) from None
 
     def unlock(self) -> None:
         if self._holder is not None:

@@ -10,7 +10,9 @@ import pytest
 import asyncdb
 from asyncdb._database.database import core_of
 from asyncdb._storage.postgres import session
+from asyncdb._storage.postgres.address import parse
 from asyncdb._storage.postgres.backend import PostgresBackend
+from asyncdb._storage.postgres.locks import HOLDERS
 from tests.harness.backends import PATIENCE
 from tests.harness.postgres import PASSWORD, running_server, unused_port
 
@@ -225,3 +227,23 @@ async def test_a_backup_that_a_pack_overtakes_while_it_is_disconnected_says_so(
         await db.backup(tmp_path / "copy")
     async with asyncdb.open(tmp_path / "copy") as db, db.snapshot() as tx:
         assert (await tx.root["note"]).text == "newest"
+
+
+@pytest.mark.anyio
+async def test_a_reserved_turn_that_lost_its_connection_fails_no_commit(postgres_url, postgres_server):
+    attempts = []
+
+    async def add_one(tx):
+        tx.root["n"] = total = await tx.root.get("n", 0) + 1
+        attempts.append(total)
+        if len(attempts) <= 2:
+            await put(db, "n", 10 * len(attempts))
+            await anyio.sleep(1)  # Makes the reservation that follows last.
+        else:
+            key = parse(postgres_url).lock_key("writer")
+            end = f"SELECT pg_terminate_backend(pid, 60000) FROM ({HOLDERS}) AS holders"
+            await anyio.to_thread.run_sync(postgres_server.sql, end, key)
+
+    async with asyncdb.open(postgres_url) as db:
+        await db.run(add_one, timeout=PATIENCE)
+    assert attempts == [1, 11, 21]

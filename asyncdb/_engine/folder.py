@@ -31,8 +31,8 @@ def find_or_make(disk: Disk, new_identity: Callable[[], Identity] | None, alignm
     if not _holds_database(disk):
         if new_identity is None:
             raise FormatError(
-                f"There is no database at {disk.describe('')}. Check the path, or open it for writing with "
-                "create=True to make one."
+                f"There is no database at {disk.describe('')}. Check the path. A database is made only by "
+                "opening it for writing, with `create` left on."
             )
         identity = new_identity()
         disk.make_folder("")

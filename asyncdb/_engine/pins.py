@@ -9,13 +9,16 @@ import re
 import secrets
 import threading
 import time
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
 from asyncdb._engine import locks
 from asyncdb._engine.disk import Disk, File
 
 POLL_SECONDS = 0.02
+SHORT_WAIT = 0.25
+"""New snapshots wait for the thread that moves the pin, so a process that is stopped must not hold it up."""
 
 _NAME = re.compile(r"pin-([0-9]+)(-[0-9a-f]+)?")
 
@@ -35,27 +38,17 @@ class Pins:
         self._held: tuple[_Post, File] | None = None
 
     def move(self, tid: int) -> None:
-        with self._mutex:
-            if self._held and self._held[0].tid == tid:
-                return
-            with locks.holding(self._disk, locks.PINS, read_only=self._read_only, shared=True) as present:
-                if not present:
-                    return
-                post = self._make_post(tid) or max(
-                    (post for post in self._posts() if post.tid <= tid), default=_Post(0, locks.PIN_AT_ZERO)
-                )
-                if self._held and self._held[0] == post:
-                    return
-                file = locks.open_lock(self._disk, post.path, read_only=self._read_only)
-                if file is None:
-                    return
-                try:
-                    file.lock(shared=True)
-                except OSError:
-                    file.close()
-                    raise
-                left, self._held = self._held, (post, file)
-            self._leave(left)
+        """A move up is left out if others keep it waiting: the old pin protects no less."""
+        held = self._held
+        patient = held is None or tid < held[0].tid
+        if not self._mutex.acquire(timeout=-1 if patient else SHORT_WAIT):
+            return
+        try:
+            # Another thread may have moved it since.
+            if self._held is None or self._held[0].tid != tid:
+                self._leave(self._take_post(tid, patient=self._held is None or tid < self._held[0].tid))
+        finally:
+            self._mutex.release()
 
     def safe_horizon(self, wanted: int, seconds: float) -> int:
         """The lowest pin of any other opener, or `wanted`, after at most `seconds` of waiting for better."""
@@ -75,6 +68,40 @@ class Pins:
     def close(self) -> None:
         left, self._held = self._held, None
         self._leave(left)
+
+    def _take_post(self, tid: int, *, patient: bool) -> tuple[_Post, File] | None:
+        """Returns the pin that it has replaced, if any."""
+        with self._holding(shared=True, patient=patient) as locked:
+            if not locked:
+                return None
+            post = self._make_post(tid) or max(
+                (post for post in self._posts() if post.tid <= tid), default=_Post(0, locks.PIN_AT_ZERO)
+            )
+            if self._held and self._held[0] == post:
+                return None
+            file = locks.open_lock(self._disk, post.path, read_only=self._read_only)
+            if file is None:
+                return None
+            try:
+                file.lock(shared=True)
+            except OSError:
+                file.close()
+                raise
+            left, self._held = self._held, (post, file)
+            return left
+
+    @contextmanager
+    def _holding(self, *, shared: bool, patient: bool) -> Iterator[bool]:
+        """The lock over all pins. False if there is none, or, unless `patient`, if it stays taken."""
+        file = locks.open_lock(self._disk, locks.PINS, read_only=self._read_only)
+        if file is None:
+            yield False
+            return
+        deadline = time.monotonic() + SHORT_WAIT
+        with closing(file):
+            while not (locked := file.lock(shared=shared, wait=patient)) and time.monotonic() < deadline:
+                time.sleep(SHORT_WAIT / 100)
+            yield locked
 
     def _lowest_of_others(self, wanted: int) -> int:
         with self._mutex, locks.holding(self._disk, locks.PINS):
@@ -109,8 +136,9 @@ class Pins:
             file.close()
             if post.tid and not self._read_only:
                 # What stays behind is swept up later.
-                with suppress(OSError), locks.holding(self._disk, locks.PINS):
-                    self._remove_if_free(post)
+                with suppress(OSError), self._holding(shared=False, patient=False) as locked:
+                    if locked:
+                        self._remove_if_free(post)
 
     def _is_free(self, post: _Post) -> bool:
         with closing(self._disk.open(post.path, "read")) as file:

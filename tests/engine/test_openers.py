@@ -7,6 +7,7 @@ from contextlib import closing
 
 import pytest
 
+from asyncdb._engine import locks
 from asyncdb._engine.memory_disk import MemoryDisk
 from asyncdb._engine.real_disk import RealDisk
 from asyncdb._errors import StorageError
@@ -225,6 +226,21 @@ def test_a_pin_holds_through_one_pack_and_against_the_next():
         packer.pin(tid)
         pack(packer, packer.safe_horizon(tid))
     assert read(reader, 0, first) == thing(b"pinned")
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_a_pin_that_moves_up_does_not_wait_for_a_stopped_opener(shared):
+    """The thread that moves the pin is the one that new snapshots wait for."""
+    disk = MemoryDisk()
+    writer, reader = open_small(disk), open_small(disk)
+    tid = commit(writer, {16: thing()})
+    reader.pin(tid)
+    with locks.holding(disk, locks.PINS, shared=shared):
+        mover = threading.Thread(target=reader.pin, args=[tid + 1], daemon=True)
+        mover.start()
+        mover.join(PATIENCE)
+        assert not mover.is_alive()
+    assert writer.safe_horizon(tid + 1) == (tid + 1 if shared else tid)
 
 
 def test_a_pack_waits_for_a_pin_that_moves():

@@ -289,21 +289,20 @@ def test_attributes_agree_with_a_model_through_savepoints_copies_and_undo(served
 
 
 async def test_a_sibling_tasks_writes_during_a_copy_leave_the_journal_true(monkeypatch):
-    scan, scans = AttributeMap._stored, []
+    scan, scans = AttributeMap._take_subtree, []
 
-    async def interrupted(attributes, low, high):
-        found = await scan(attributes, low, high)
-        scans.append(low)
+    async def interrupted(*arguments):
+        await scan(*arguments)
+        scans.append(arguments)
         await tx.attrs.set("/a/early", f"during {len(scans)}", "v")
         await tx.attrs.set("/b/replaced", f"during {len(scans)}", "v")
-        return found
 
     async with asyncdb.open(":memory:") as db:
         await put(db, "/a/late", "k", "v")
         async with db.transaction() as tx:
             await tx.files.put("/a/file", b"")
             with monkeypatch.context() as patch:
-                patch.setattr(AttributeMap, "_stored", interrupted)
+                patch.setattr(AttributeMap, "_take_subtree", interrupted)
                 await tx.files.copy("/a", "/b")
         assert await read(db, "/b/early") == {"during 1": "v", "during 2": "v"}
         assert await read(db, "/b/replaced") == {}

@@ -5,6 +5,7 @@ are applied to the newest listing. So different paths never conflict, whatever n
 """
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple, Self, cast
 
 from asyncdb._blobs.listing import Listings
@@ -61,6 +62,10 @@ class FileView:
         self._own = View[File](None, FILES_OID, None)
         # Every folder that was ever written to. Elsewhere a scan need not keep the own writes sorted.
         self._written_folders: set[bytes] = set()
+        # By folder, a path before which it has no file. Draining it would step over each removal again.
+        self._empty_up_to: dict[bytes, bytes] = {}
+        self.version = 0
+        """Grows whenever the own writes change."""
         self._root: tuple[Descriptor | None] | None = None
 
     async def get(self, path: bytes) -> File | None:
@@ -82,6 +87,13 @@ class FileView:
         """The first path in this range of the folder that the transaction has written."""
         return self._own.first_written(low, high, False) if folder in self._written_folders else None
 
+    def start_of(self, folder: bytes) -> bytes:
+        """Where a scan of the folder may begin."""
+        return self._empty_up_to.get(folder, folder + b"/")
+
+    def note_empty(self, folder: bytes, up_to: bytes) -> None:
+        self._empty_up_to[folder] = up_to
+
     async def obstacle(self, path: bytes, *, may_replace_folder: bool = False) -> bytes | None:
         """A file above or below `path`, which would make one name both a file and a folder."""
         folder = path
@@ -98,9 +110,19 @@ class FileView:
         self._session.workspace.check_writable()
         self._session.enlist(FILES_OID, self)
         self._own.write_all(files)
+        self.version += 1
         for path, file in files.items():
+            if file and self._empty_up_to:
+                self._note_filled(path)
             while file and path and (path := path.rpartition(b"/")[0]) not in self._written_folders:
                 self._written_folders.add(path)
+
+    def _note_filled(self, path: bytes) -> None:
+        folder = path
+        while folder:
+            folder = folder.rpartition(b"/")[0]
+            if path < self._empty_up_to.get(folder, b""):
+                self._empty_up_to[folder] = path
 
     async def prepare(self, host: Host, oid: int) -> Edit | None:
         files = {}
@@ -113,11 +135,15 @@ class FileView:
         return _ListingEdit(self._listings, files) if files else None
 
     async def capture(self, host: Host) -> Callable[[], None]:
-        writes = self._own.writes.copy()
-        return lambda: self._own.reset(writes, False)
+        return partial(self._reset, self._own.writes.copy())
 
     def discard(self) -> None:
-        self._own.reset({}, False)
+        self._reset({})
+
+    def _reset(self, writes: dict[bytes, File | bytes | None]) -> None:
+        self._own.reset(writes, False)
+        self._empty_up_to.clear()
+        self.version += 1
 
     def over(self, path: bytes, stored: File | None) -> File | None:
         """What the transaction wrote at `path`, or else `stored`."""
@@ -153,12 +179,17 @@ class Scan:
         # The stored files that are still to come, the next one last. A size of 0 ends the pages.
         self._page: list[tuple[bytes, Descriptor]] = []
         self._page_size = 4
+        self._has_begun = False
 
     def __aiter__(self) -> Self:
         return self
 
     async def __anext__(self) -> tuple[bytes, File]:
         view, session, read = self._view, self._session, self._read
+        is_first, self._has_begun = not self._has_begun, True
+        version, has_skipped = view.version, False
+        if is_first:
+            read[1] = view.start_of(self._folder)
         while True:
             session.workspace.check_open()
             if session.turn_is_due():
@@ -170,12 +201,15 @@ class Scan:
             if self._page and (path is None or path >= self._page[-1][0]):
                 path, descriptor = self._page.pop()
                 stored = File(descriptor, session.at)
+            if is_first and has_skipped and version == view.version:
+                view.note_empty(self._folder, path or self._high)
             if path is None:
                 read[1] = self._high
                 raise StopAsyncIteration
             read[1] = path + b"\0"
             if file := view.over(path, stored):
                 return path, file
+            has_skipped = True
 
 
 async def restore_files(session: Session, before: Session, paths: set[bytes]) -> bytes | None:

@@ -2,6 +2,7 @@ import anyio
 import pytest
 
 import asyncdb
+from asyncdb._database.file_edits import FileView
 
 pytestmark = pytest.mark.anyio
 
@@ -233,3 +234,37 @@ async def test_undo_refuses_where_a_later_file_is_in_the_way(db, later):
     with pytest.raises(asyncdb.ConflictError, match=f"'{later}'"):
         await db.undo(tx.tid)
     assert list(await committed(db)) == [later]
+
+
+async def first_path(tx, folder):
+    async for path, _ in tx.files.list(folder):
+        return path
+    return None
+
+
+async def test_draining_a_folder_from_its_front_takes_a_few_steps_for_each_file(db, monkeypatch):
+    paths = [f"/queue/{number:03}" for number in range(100)]
+    await put(db, *paths)
+    over, steps, taken = FileView.over, [], []
+    monkeypatch.setattr(FileView, "over", lambda *arguments: steps.append(1) or over(*arguments))
+    async with db.transaction() as tx:
+        while path := await first_path(tx, "/queue"):
+            await tx.files.move(path, f"/done{path}")
+            taken.append(path)
+    assert taken == paths
+    assert len(steps) < 20 * len(paths)
+
+
+async def test_a_file_that_returns_to_a_drained_folder_is_listed(db):
+    await put(db, "/queue/b", "/queue/c")
+    async with db.transaction() as tx:
+        with pytest.raises(KeyError):
+            async with tx.savepoint():
+                await tx.files.remove("/queue/b")
+                assert await first_path(tx, "/queue") == "/queue/c"
+                raise KeyError
+        assert await first_path(tx, "/queue") == "/queue/b"
+        await tx.files.remove("/queue")
+        assert (await first_path(tx, "/queue"), await first_path(tx, "/")) == (None, None)
+        await tx.files.put("/queue/a/deep", b"")
+        assert [await first_path(tx, folder) for folder in ("/queue", "/")] == ["/queue/a/deep"] * 2

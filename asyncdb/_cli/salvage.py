@@ -46,6 +46,7 @@ def _plain(salvaged: Salvaged) -> dict[str, object]:
         ],
         "missing_oids": salvaged.missing_oids,
         "key_lost": salvaged.key_lost,
+        "source_unfinished": salvaged.source_unfinished,
     }
 
 
@@ -65,6 +66,11 @@ def _print(salvaged: Salvaged) -> None:
         print_line(
             "The blob key was not found, so the copy has a new key, and no blobs or files. If you have the "
             "key, salvage again to a new location with --key-file."
+        )
+    if salvaged.source_unfinished:
+        print_line(
+            "The source is a backup, salvage or import that was interrupted, so the copy lacks whatever that "
+            "had not reached. If its original is still there, run that again instead."
         )
     if salvaged.is_whole:
         print_line("Nothing was left behind.")

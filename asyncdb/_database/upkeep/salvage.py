@@ -45,10 +45,12 @@ class Salvaged(NamedTuple):
     """Objects that are referred to and were lost. That takes damage within what a pack had merged."""
     key_lost: bool
     """If so, the copy has a new key, and no blobs or files."""
+    source_unfinished: bool
+    """The source is a backup, salvage or import that was interrupted, so it lacks an unknown part."""
 
     @property
     def is_whole(self) -> bool:
-        return not (self.left_behind or self.lost_blobs or self.missing_oids)
+        return not (self.left_behind or self.lost_blobs or self.missing_oids or self.source_unfinished)
 
 
 async def salvage(
@@ -149,8 +151,9 @@ class _Run:
         if self._store is None and self._listing:
             self._lost_blobs.append(BadBlob(f"listing of {self._listing.size:,} files", 0, "", KEY_IS_LOST))
         missing = [oid for oid in self._referred if oid >= FIRST_OID and oid not in self._written]
+        unfinished = self._log.identity is not None and not self._log.identity.complete
         return Salvaged(
-            count, last_tid, self._log.left_behind, self._lost_blobs, missing, self._store is None
+            count, last_tid, self._log.left_behind, self._lost_blobs, missing, self._store is None, unfinished
         )
 
     def _copy_blocks(self) -> None:

@@ -5,6 +5,7 @@ from asyncdb import CorruptionError, FormatError, PackedError, WrongKeyError
 from asyncdb._database.database import core_of
 from asyncdb._database.file_edits import listing_root
 from asyncdb._database.upkeep import copying
+from asyncdb._database.upkeep.backup import backup
 from asyncdb._database.upkeep.salvage import salvage
 from asyncdb._formats.listing import decode_subtree
 from asyncdb._model import FILES_OID
@@ -173,6 +174,23 @@ async def test_an_interrupted_salvage_does_not_open_and_is_resumed(source, locat
     async with asyncdb.open(location) as copy:
         assert await contents(copy) == states[max(states)]
         assert await copy.verify() == []
+
+
+async def test_an_interrupted_backup_is_saved_but_does_not_pass_for_whole(source, location, monkeypatch):
+    monkeypatch.setattr(copying, "BATCH_BYTES", 1)
+
+    def stop(what, done, total):
+        if (what, done) == ("Copying commits", 3):
+            raise InterruptedError
+
+    async with asyncdb.open(":memory:") as db:
+        states = {await stock(db, number): await contents(db) for number in range(4)}
+        with pytest.raises(InterruptedError):
+            await backup(core_of(db), source, None, stop)
+    result = await salvage(source, location)
+    assert (result.is_whole, result.source_unfinished, result.left_behind) == (False, True, [])
+    async with asyncdb.open(location) as copy:
+        assert await contents(copy) == states[result.last_tid]
 
 
 async def test_wrong_places_are_refused(source, db, location, tmp_path):

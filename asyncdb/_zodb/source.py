@@ -6,7 +6,7 @@ from array import array
 from collections.abc import Iterator
 from contextlib import suppress
 
-from ZODB.blob import FilesystemHelper
+from ZODB.blob import LAYOUT_MARKER, FilesystemHelper
 from ZODB.FileStorage import FileStorage
 from ZODB.POSException import POSKeyError
 
@@ -40,12 +40,7 @@ class Source:
     def __init__(self, path: str, blob_dir: str | None) -> None:
         self.path = path
         _check_magic(path)
-        if blob_dir is not None and not os.path.isdir(blob_dir):
-            raise FormatError(f"{blob_dir} is no folder. Give --blob-dir the folder of the ZODB's blobs.")
-        try:
-            self._blobs = None if blob_dir is None else FilesystemHelper(blob_dir)
-        except (KeyError, UnicodeError):
-            raise FormatError(f"The .layout file in {blob_dir} names no layout that ZODB knows.") from None
+        self._blobs = None if blob_dir is None else _blobs_in(blob_dir)
         try:
             self._storage = _Storage(path)
         except OSError:
@@ -123,6 +118,31 @@ class Source:
                 data = self.load(waiting.pop())[0]
                 waiting.extend(filter(seen.add, unpickle(data).referred))
                 yield data
+
+
+def _blobs_in(folder: str) -> FilesystemHelper:
+    """A wrong folder or layout would leave a finished import with every blob lost."""
+    advice = "Give --blob-dir the folder of the ZODB's blobs."
+    if not os.path.isdir(folder):
+        raise FormatError(f"{folder} is no folder. {advice}")
+    names = os.listdir(folder)
+    if LAYOUT_MARKER in names:
+        try:
+            return FilesystemHelper(folder)
+        except (KeyError, UnicodeError):
+            raise FormatError(f"The .layout file in {folder} names no layout that ZODB knows.") from None
+    oid_names = [name for name in names if name.startswith("0x")]
+    if not oid_names and set(names) - {"tmp"}:
+        raise FormatError(f"{folder} has other files, and no blobs. Nothing was imported. {advice}")
+    # `cp blobs/*` leaves the marker behind, and ZODB would then assume the older, flat layout.
+    is_nested = any(inner.startswith("0x") and "." not in inner for inner in _names_under(folder, oid_names))
+    return FilesystemHelper(folder, "bushy" if is_nested or not oid_names else "lawn")
+
+
+def _names_under(folder: str, names: list[str]) -> Iterator[str]:
+    for name in names:
+        with suppress(NotADirectoryError):
+            yield from os.listdir(os.path.join(folder, name))
 
 
 def _check_magic(path: str) -> None:

@@ -80,6 +80,7 @@ def test_what_is_missing_is_named(tmp_path, monkeypatch):
     assert "no file" in call("import-zodb", tmp_path / "Typo.fs", new, status=1).stderr
     assert "--blob-dir" in call(*command, status=1).stderr
     assert "no folder" in call(*command, "--blob-dir", tmp_path / "typo", status=1).stderr
+    assert "no blobs" in call(*command, "--blob-dir", tmp_path, status=1).stderr
     monkeypatch.delitem(sys.modules, "asyncdb._zodb.source")
     monkeypatch.setitem(sys.modules, "ZODB.blob", None)
     assert "`zodb` extra" in call(*command, status=1).stderr

@@ -170,6 +170,21 @@ async def test_blobs_come_over_and_one_without_its_file_is_reported(tmp_path, lo
         assert isinstance(await tx.root["orphan"], asyncdb.Unknown)
 
 
+@pytest.mark.once
+@pytest.mark.parametrize("layout", ["bushy", "lawn"])
+async def test_a_blob_folder_that_was_copied_without_its_marker_is_read(tmp_path, location, layout):
+    marker = tmp_path / "blobs/.layout"
+    marker.parent.mkdir()
+    marker.write_text(layout)
+    with zodb_root(tmp_path / "Data.fs", marker.parent) as root:
+        root["photo"] = Blob(b"pixels")
+    marker.unlink()
+    _, problems = await imported(tmp_path / "Data.fs", location, blob_dir=str(marker.parent))
+    assert problems == []
+    async with asyncdb.open(location) as db, db.snapshot() as tx:
+        assert await (await tx.root["photo"]).read() == b"pixels"
+
+
 async def test_what_cannot_be_converted_is_reported_and_takes_nothing_with_it(tmp_path, location):
     deep = []
     for _ in range(250):

@@ -56,6 +56,7 @@ async def test_an_open_snapshot_keeps_what_it_can_read(db, beside):
     assert not await exists(db, asyncdb.oid(thing))
 
 
+@pytest.mark.once
 async def test_a_snapshot_that_begins_just_before_the_horizon_is_committed_is_spared(db, beside, monkeypatch):
     old = await put(db, thing=Thing("old"))
     await put(db, thing=Thing("new"))
@@ -119,6 +120,7 @@ async def test_a_transaction_that_spans_a_pack_commits(db, beside):
     assert await db.verify() == []
 
 
+@pytest.mark.once
 @pytest.mark.parametrize("cached", ["all", "top"])
 @pytest.mark.parametrize("begins_before", [False, True])
 async def test_an_object_can_be_changed_just_after_a_table_that_held_it_was_removed(
@@ -148,6 +150,7 @@ async def test_an_object_can_be_changed_just_after_a_table_that_held_it_was_remo
     assert await db.verify() == []
 
 
+@pytest.mark.once
 async def test_a_write_to_a_table_that_was_just_removed_does_not_bring_it_back(db, monkeypatch):
     table = asyncdb.Table(indexes=["name"])
     table[1] = thing = Thing("alive")
@@ -212,6 +215,7 @@ async def test_garbage_that_is_linked_back_in_at_any_step_survives_or_the_commit
     assert outcomes == {"survived", "failed"}
 
 
+@pytest.mark.once
 async def test_contents_that_are_uploaded_again_while_their_blocks_are_garbage_survive(db):
     data = noise(200_000)
     await put(db, blob=await db.put_blob(data))

@@ -279,8 +279,15 @@ class Follower:
         return self.checkpoints.rebuild_in_memory(self._newest_head())
 
     def _replace(self, index: OidIndex, *, skip: bool = False) -> None:
-        rewritten = index.origin != self.index.origin and self._head.horizon > self.last_tid
-        missed = [] if index.tip.tid == self.last_tid else None if skip or rewritten else self._missed(index)
+        while True:
+            try:
+                missed = [] if index.tip.tid == self.last_tid else None if skip else self._missed(index)
+                break
+            except FileNotFoundError as error:
+                if self._newest_head().origin == index.origin:
+                    raise _missing(error) from None
+                # Yet another pack has been through.
+                index = self._load(None)
         self.index = index
         self.forget(lambda number: number < index.origin)
         if missed is not None:
@@ -292,17 +299,15 @@ class Follower:
 
     def _missed(self, index: OidIndex) -> list[Summary] | None:
         """The commits in `index` that the observer has not heard of; `None` if they cannot all be told."""
+        if index.origin != self.index.origin and self._head.horizon > self.last_tid:
+            return None
         missed = []
         size = 0
-        try:
-            for _, transaction in self.lookups.after(index, self.last_tid):
-                missed.append(transaction.summary())
-                size += len(transaction.encoded)
-                if size > self.tuning.catch_up_bytes:
-                    return None
-        except FileNotFoundError:
-            # Yet another pack has been through.
-            return None
+        for _, transaction in self.lookups.after(index, self.last_tid):
+            missed.append(transaction.summary())
+            size += len(transaction.encoded)
+            if size > self.tuning.catch_up_bytes:
+                return None
         return missed
 
 

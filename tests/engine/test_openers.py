@@ -181,6 +181,25 @@ def test_an_opener_far_behind_skips_to_the_end():
     assert state_at(behind, min(states)) == states[min(states)]
 
 
+def test_an_opener_that_a_second_pack_overtakes_as_it_follows_the_first_misses_no_commit(monkeypatch):
+    disk = MemoryDisk()
+    writer = open_small(disk)
+    horizon = commit(writer, {0: thing()})
+    behind = open_small(disk)
+    heard = Heard(behind)
+    tids = [commit(writer, {0: thing()}) for _ in range(3)]
+    writer.pack(horizon, quietly)
+
+    def after_another_pack(index, tid):
+        monkeypatch.undo()
+        writer.pack(horizon, quietly)
+        return behind._lookups.after(index, tid)
+
+    monkeypatch.setattr(behind._lookups, "after", after_another_pack)
+    behind.refresh()
+    assert (heard.tids, heard.skips) == (tids, [])
+
+
 def test_an_idle_opener_reads_on_after_its_checkpoint_was_dropped():
     disk = MemoryDisk()
     writer = open_small(disk)

@@ -1,11 +1,17 @@
 """`Blob`: stored bytes of any size, as a value for any field."""
 
 import struct
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from typing import Protocol, Self
 
 # The address, what it leads to, the size and the SHA-256.
 DESCRIPTOR = struct.Struct(">68sBQ32s")
+DIGEST_SIZE = 32
+
+
+def by_digest(descriptors: Iterable[bytes]) -> dict[bytes, bytes]:
+    """A state names a blob by its SHA-256 alone, since the record's header has the rest."""
+    return {descriptor[-DIGEST_SIZE:]: descriptor for descriptor in descriptors}
 
 
 class BlobSource(Protocol):
@@ -35,7 +41,7 @@ class Blob:
     @property
     def digest(self) -> str:
         """The SHA-256 of the contents, in hex."""
-        return self._descriptor[-32:].hex()
+        return self._descriptor[-DIGEST_SIZE:].hex()
 
     async def read(self, start: int = 0, stop: int | None = None) -> bytes:
         """The bytes from `start` up to `stop`. Only the blocks in that range are read."""

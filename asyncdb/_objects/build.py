@@ -8,7 +8,7 @@ from typing import Any
 
 from asyncdb._errors import ClassError
 from asyncdb._objects import standard
-from asyncdb._objects.blob import DESCRIPTOR, Blob
+from asyncdb._objects.blob import Blob
 from asyncdb._objects.persistent import Persistent, layout_of
 from asyncdb._objects.pickling import CLASS_ITSELF, SCALARS
 from asyncdb._objects.registry import Naming, find_class, stored_name
@@ -105,8 +105,8 @@ class Builder:
                     if version == CLASS_ITSELF
                     else self._instance(node, name, version, state)
                 )
-            case (bytes(descriptor),) if len(descriptor) == DESCRIPTOR.size:
-                return self._blob(descriptor)
+            case (bytes(digest),):
+                return self._blob(digest)
         raise ValueError("its state holds a node of no known kind")
 
     def _standard(self, node: object, name: str, nodes: list[object]) -> object:

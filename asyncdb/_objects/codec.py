@@ -7,7 +7,7 @@ from asyncdb import _limits
 from asyncdb._errors import ClassError, CorruptionError, LimitError
 from asyncdb._formats import record as record_format
 from asyncdb._objects import pickling
-from asyncdb._objects.blob import Blob, BlobSource, bind
+from asyncdb._objects.blob import Blob, BlobSource, bind, by_digest
 from asyncdb._objects.build import Builder
 from asyncdb._objects.flatten import Flattener, Refer, Refusal, taken_apart, too_deep
 from asyncdb._objects.ghost import ghost_class
@@ -61,7 +61,7 @@ def too_large(record: bytes, where: str) -> LimitError:
     )
 
 
-def try_reading(tree: object, blob_source: BlobSource, *, fields: bool) -> None:
+def try_reading(record: bytes, tree: object, blob_source: BlobSource, *, fields: bool) -> None:
     """Builds `tree` as a later transaction would, with every reference unloaded. Raises `Refusal`."""
 
     def reference(oid: int, name: str) -> Persistent:
@@ -71,7 +71,7 @@ def try_reading(tree: object, blob_source: BlobSource, *, fields: bool) -> None:
         set_workspace(obj, None)
         return obj
 
-    builder = Builder(reference, lambda descriptor: bind(descriptor, blob_source, 0))
+    builder = Builder(reference, _blobs_of(record, lambda descriptor: bind(descriptor, blob_source, 0)))
     parts = {f".{name}": node for name, node in tree.items()} if fields and type(tree) is dict else {"": tree}
     for step, node in parts.items():
         try:
@@ -86,7 +86,22 @@ def try_reading(tree: object, blob_source: BlobSource, *, fields: bool) -> None:
             raise refusal from error
 
 
+def _blobs_of(record: bytes, blob: Callable[[bytes], Blob]) -> Callable[[bytes], Blob]:
+    """From a digest to its blob. The header is read only if the state holds one."""
+    descriptors: dict[bytes, bytes] = {}
+
+    def find(digest: bytes) -> Blob:
+        if not descriptors:
+            descriptors.update(by_digest(record_format.decode(record).blobs))
+        if digest not in descriptors:
+            raise ValueError("its state holds a blob that its header does not list")
+        return blob(descriptors[digest])
+
+    return find
+
+
 def decode_state(
+    record: bytes,
     state: bytes,
     reference: Callable[[int, str], Persistent],
     blob: Callable[[bytes], Blob],
@@ -97,7 +112,7 @@ def decode_state(
     tree, simple = pickling.load(state)
     if simple:
         return tree, True
-    builder = Builder(reference, blob)
+    builder = Builder(reference, _blobs_of(record, blob))
     value = builder.state(tree) if fields else builder.build(tree)
     return value, builder.exact
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from asyncdb._errors import Error, UnstorableError
 from asyncdb._objects import standard
-from asyncdb._objects.blob import Blob, BlobSource, unbind
+from asyncdb._objects.blob import DIGEST_SIZE, Blob, BlobSource, unbind
 from asyncdb._objects.persistent import Container, Persistent, layout_of, new_contents
 from asyncdb._objects.pickling import CLASS_ITSELF, SCALARS
 from asyncdb._objects.registry import find_class, naming_of
@@ -192,7 +192,7 @@ class Flattener:
                 "Read it again from this one, or copy it with `await db.put_blob(blob.stream())`",
             )
         self.blobs[descriptor] = max(seen_at, self.blobs.get(descriptor, seen_at))
-        return (self.flatten(descriptor),)
+        return (self.flatten(descriptor[-DIGEST_SIZE:]),)
 
     def _unknown(self, value: Unknown) -> object:
         name, version = self.flatten(value.class_name), version_of(value)

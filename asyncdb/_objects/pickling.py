@@ -2,7 +2,7 @@
 
 The data is a tree of scalars, lists, dicts and tuples. Each tuple is a tagged node:
 
-    (descriptor,)                   a blob
+    (SHA-256,)                      a blob that the header lists
     (oid, class name)               a reference
     (type name, [parts])            a value of a standard type
     (class name, version, [state])  a value of any other class; version 0 means the class itself

@@ -6,7 +6,7 @@ from typing import Any
 
 from asyncdb._formats import record as record_format
 from asyncdb._objects import pickling
-from asyncdb._objects.blob import DESCRIPTOR
+from asyncdb._objects.blob import DESCRIPTOR, by_digest
 from asyncdb._objects.pickling import CLASS_ITSELF, SCALARS
 
 MAPPINGS = ("dict", "OrderedDict", "Counter", "defaultdict")
@@ -20,15 +20,17 @@ MOST_REPEATED_ITEMS = 100_000
 
 def plain_state(record: bytes) -> object:
     """Looks up no class and runs none of the user's code. Raises `ValueError` if `record` is no object's."""
-    tree, _ = pickling.load(record_format.decode(record).state)
+    header = record_format.decode(record)
+    tree, _ = pickling.load(header.state)
     try:
-        return _Speller().spell(tree)
+        return _Speller(by_digest(header.blobs)).spell(tree)
     except RecursionError:
         raise ValueError("its state is nested too deep") from None
 
 
 class _Speller:
-    def __init__(self) -> None:
+    def __init__(self, blobs: dict[bytes, bytes]) -> None:
+        self._blobs = blobs
         self._inside: dict[int, int] = {}
         self._seen: set[int] = set()
         self._repeated = 0
@@ -58,9 +60,8 @@ class _Speller:
         match node:
             case (int(oid), str(name)):
                 return {"$ref": oid, "$class": name}
-            case (bytes(descriptor),) if len(descriptor) == DESCRIPTOR.size:
-                _, _, size, digest = DESCRIPTOR.unpack(descriptor)
-                return {"$blob": digest.hex(), "size": size}
+            case (bytes(digest),) if digest in self._blobs:
+                return {"$blob": digest.hex(), "size": DESCRIPTOR.unpack(self._blobs[digest])[2]}
             case (str(name), list(parts)):
                 return _standard(name, list(map(self.spell, parts)))
             case (str(name), int(version), [state]):

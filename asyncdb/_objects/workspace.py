@@ -210,7 +210,7 @@ class Workspace:
         else:
             self._wake(obj, oid, cls, name)
         try:
-            exact = self._set_state(obj, name, version, data)
+            exact = self._set_state(obj, record, name, version, data)
         except BaseException:
             layout = layout_of(cls)
             if cls is not UnknownObject:
@@ -228,7 +228,7 @@ class Workspace:
         self.check_open()
         try:
             data = record_format.contents(record)[2]
-            value, exact = codec.decode_state(data, self._reference, self._blob, fields=False)
+            value, exact = codec.decode_state(record, data, self._reference, self._blob, fields=False)
         except ValueError as error:
             raise codec.unreadable("a container's value", error) from error
         if not exact and not self.read_only:
@@ -265,7 +265,7 @@ class Workspace:
             if expected is UnknownObject:
                 layout_of(UnknownObject).clear(ghost)
 
-    def _set_state(self, obj: Persistent, name: str, version: int, data: bytes) -> bool:
+    def _set_state(self, obj: Persistent, record: bytes, name: str, version: int, data: bytes) -> bool:
         """Fills a blank object. True if it is sure to encode to the same record."""
         layout = layout_of(type(obj))
         naming = layout.naming
@@ -275,7 +275,7 @@ class Workspace:
             if type(obj) is UnknownObject:
                 describe(obj, name, None, version)
             try:
-                state, exact = codec.decode_state(data, self._reference, self._blob, fields=True)
+                state, exact = codec.decode_state(record, data, self._reference, self._blob, fields=True)
             except ValueError as error:
                 raise codec.unreadable(f"oid {get_oid(obj)} ({name})", error) from error
             if type(obj) is UnknownObject:
@@ -342,7 +342,7 @@ class Workspace:
             ):
                 return None
             if flattener is not None and flattener.needs_trial:
-                codec.try_reading(tree, self.blob_source, fields=where is None)
+                codec.try_reading(record, tree, self.blob_source, fields=where is None)
         except Refusal as refusal:
             raise refusal.error(where or type(subject).__qualname__) from refusal.__cause__
         if len(record) > _limits.RECORD:
@@ -400,7 +400,7 @@ class Workspace:
             return
         name, version, _, _, data = record_format.decode(captured.record)
         layout_of(type(obj)).clear(obj)
-        exact = self._set_state(obj, name, version, data)
+        exact = self._set_state(obj, captured.record, name, version, data)
         if captured.unchanged and (not exact or id(obj) in self._fingerprints):
             self._note_fingerprint(codec.encode_object, obj)
 

@@ -19,6 +19,7 @@ from asyncdb._errors import CorruptionError
 from asyncdb._formats import record
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, FIRST_OID, LEDGER_OID, MEMBERSHIP_OID, Revision
 from asyncdb._objects import pickling
+from asyncdb._objects.blob import by_digest
 from asyncdb._storage.backend import Backend
 
 LOADED_AT_ONCE = 128
@@ -159,7 +160,7 @@ def _check_attributes(entries: Entries) -> None:
 def _check_state(header: record.Record) -> None:
     """A pack goes by the header, and would remove whatever the state alone refers to."""
     tree, is_simple = pickling.load(header.state)
-    oids, blobs = set(header.oids), set(header.blobs)
+    oids, blobs = set(header.oids), by_digest(header.blobs)
     waiting, seen = [] if is_simple else [tree], set()
     while waiting:
         node = waiting.pop()

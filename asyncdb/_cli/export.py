@@ -9,10 +9,12 @@ import anyio
 import typer
 
 from asyncdb._cli.arguments import AtOption, KeyOption, LocationArgument, opened
-from asyncdb._cli.output import print_json, print_line
+from asyncdb._cli.output import fail, print_json, print_line
 from asyncdb._cli.progress import progress_bar
 from asyncdb._database.viewing.export import everything
 from asyncdb._database.viewing.reader import reading
+from asyncdb._database.viewing.text import counted
+from asyncdb._errors import CorruptionError
 from asyncdb._objects.blob import Blob
 
 
@@ -28,22 +30,33 @@ async def export(
     key: KeyOption = None,
 ) -> None:
     """Write all objects, entries, files and attributes to standard output as JSON Lines."""
-    written, has_blobs = 0, False
+    written, gaps, has_blobs = 0, 0, False
+
+    def on_damage(problem: str) -> None:
+        nonlocal gaps
+        gaps += 1
+        print_line(problem, sys.stderr)
+
     with progress_bar(wanted=not sys.stdout.isatty()) as progress:
         async with opened(location, key) as core, reading(core, at) as reader:
             if blobs is not None:
                 await anyio.Path(blobs).mkdir(parents=True, exist_ok=True)
-            async for fields, referred_to in everything(reader):
+            async for fields, referred_to in everything(reader, on_damage):
                 print_json(fields)
                 for blob in referred_to:
                     has_blobs = True
                     if blobs is not None:
-                        await _save(blob, anyio.Path(blobs, blob.digest))
+                        try:
+                            await _save(blob, anyio.Path(blobs, blob.digest))
+                        except CorruptionError as error:
+                            on_damage(f"The blob {blob.digest} is left out. {error}")
                 written += 1
                 if progress is not None:
                     progress("Writing lines", written, 0)
     if has_blobs and blobs is None:
         print_line("The contents of blobs and files were left out. `--blobs FOLDER` writes them.", sys.stderr)
+    if gaps:
+        fail(f"The export lacks {counted(gaps, 'missing or damaged part')}, named above. All else is in it.")
 
 
 async def _save(blob: Blob, path: anyio.Path) -> None:

@@ -24,6 +24,7 @@ from tests.cli.calls import (
     reported,
     with_database,
 )
+from tests.database.upkeep.shop import flip
 from tests.shop import Item, put
 
 
@@ -234,3 +235,28 @@ def test_looking_changes_nothing(folder_shop, command):
     before = contents_of(Path(folder_shop.location))
     call(command, folder_shop.location)
     assert contents_of(Path(folder_shop.location)) == before != {}
+
+
+@pytest.mark.once
+@pytest.mark.unsound
+def test_export_loses_only_what_is_damaged(tmp_path):
+    async def fill(db):
+        async with db.transaction() as tx:
+            tx.root["items"] = asyncdb.Map({name: Item(f"{name} item") for name in ("a", "b", "c")})
+            await tx.files.put("/a", PHOTO)
+            await tx.files.put("/b", b"sound")
+        # An open checks the end of the log, and would refuse damage there.
+        await put(db, later="x" * 10_000)
+
+    folder = tmp_path / "shop.db"
+    with_database(folder, fill)
+    sound = call("export", folder).stdout.splitlines()
+    [segment] = folder.glob("log/*.fs2")
+    segment.write_bytes(segment.read_bytes().replace(b"b item", b"b iten"))
+    flip(folder / "blobs/blocks", len(PHOTO) // 2)
+
+    result = call("export", folder, "--blobs", tmp_path / "blobs", status=1)
+    assert len(result.stdout.splitlines()) == len(sound) - 1
+    assert all(words in result.stdout for words in ("a item", "c item", '"key": "b"', '"path": "/b"'))
+    assert hashlib.sha256(PHOTO).hexdigest() in result.stderr and "2 missing or damaged" in result.stderr
+    assert [path.read_bytes() for path in (tmp_path / "blobs").iterdir()] == [b"sound"]

@@ -1,7 +1,7 @@
 """Objects, entries, files and attributes at one tid."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from datetime import date, datetime
 from typing import NamedTuple
 from uuid import UUID
@@ -107,7 +107,9 @@ class Reader:
         return decode_definitions(await lookup(self._session, container, DEFINITIONS)).indexes
 
     async def prefetch(self, oids: list[int]) -> None:
-        await self._session.prefetch(oids)
+        """Damage is left for the read that needs that record, so that it does not hide the others."""
+        with suppress(CorruptionError):
+            await self._session.prefetch(oids)
 
     async def _give_turn(self) -> None:
         """Cached reads never wait, so without this a long scan could not be cancelled."""
@@ -151,7 +153,11 @@ class Reader:
             raise _unreadable(f"An entry of container {container}", error) from None
 
     async def _class_of(self, oid: int) -> str | None:
-        cached = await self.core.records.get(oid, self.at)
+        """`None` if the object is missing or damaged."""
+        try:
+            cached = await self.core.records.get(oid, self.at)
+        except CorruptionError:
+            return None
         if cached is None:
             return None
         return record.decode(cached.data).class_name if cached.data else node.MAP

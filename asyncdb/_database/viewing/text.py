@@ -72,7 +72,7 @@ def one_line(value: object) -> Iterator[Piece]:
 
 def cut(pieces: Iterable[Piece], room: int) -> Line:
     """At most `room` characters, and then an ellipsis. It takes no more pieces than that needs."""
-    kept = []
+    kept: list[Piece] = []
     for piece in pieces:
         if len(piece.text) > room:
             return (*kept, piece._replace(text=piece.text[:room]), Piece("..."))

@@ -48,6 +48,7 @@ def checked_key(backend: Backend, blob_key: bytes | None) -> bytes:
         raise WrongKeyError(
             f"The {'given' if blob_key else 'stored'} blob key is not the one that {backend.location} was "
             "made with. Nothing was changed."
+            + ("" if blob_key else " Put `blobs/key` back from a backup, or use `asyncdb salvage SRC DST`.")
         )
     return key
 

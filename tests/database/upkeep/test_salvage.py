@@ -150,6 +150,13 @@ async def test_a_users_own_key_is_checked_and_not_stored(source, location):
         assert [await contents(copy)] == list(states.values())
 
 
+async def test_a_damaged_generated_key_points_to_the_remedies(source):
+    await fill(source, 1)
+    flip(source / "blobs/key", 0)
+    with pytest.raises(WrongKeyError, match=r"from a backup.*salvage"):
+        await asyncdb.open(source)
+
+
 async def test_a_lost_format_file_loses_nothing(source, location):
     states = await fill(source, 1)
     (source / "format").unlink()

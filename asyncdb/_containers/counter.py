@@ -7,7 +7,7 @@ from asyncdb._containers.edits import Draft, Edit
 from asyncdb._containers.host import Host, StoredContainer
 from asyncdb._errors import PackedError
 from asyncdb._formats import record
-from asyncdb._objects.registry import register
+from asyncdb._objects.persistent import register_container
 
 COUNTER = "asyncdb.Counter"
 
@@ -97,4 +97,4 @@ def _whole(number: int) -> int:
     return int(number)
 
 
-register(Counter, name=COUNTER)
+register_container(Counter, COUNTER)

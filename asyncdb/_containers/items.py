@@ -117,14 +117,11 @@ class Items(View[Item]):
             workspace.check_open()
         encoded = encode_key(key, self._key_oid)
         found = await self.get(encoded)
-        if found is None:
-            if default is MISSING:
-                raise KeyError(key)
-            return default
-        # Nearly every lookup ends here, so it is spared the general way.
-        if type(found) is bytes and found[0] == entry.REFERENCE and self.host is not None:
-            return await self.host.instance(int.from_bytes(found[1:], "little"))
-        return await self.value_of(encoded, found)
+        if found is not None:
+            return await self.value_of(encoded, found)
+        if default is MISSING:
+            raise KeyError(key)
+        return default
 
     async def value_of(self, encoded: bytes, found: Item | bytes, *, watch: bool = True) -> Any:
         if isinstance(found, tuple):

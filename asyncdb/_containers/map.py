@@ -1,32 +1,46 @@
 """`Map`: a persistent mapping of any size, ordered by key."""
 
 from collections.abc import AsyncIterator, Coroutine, Iterable, Mapping
-from typing import Any, Generic, NoReturn, TypeVar, cast, overload
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar, cast, overload
+from uuid import UUID
 
 from asyncdb._containers.host import Host, StoredContainer
 from asyncdb._containers.items import MISSING, Items
+from asyncdb._containers.keys import encode_key
 from asyncdb._containers.node import MAP
-from asyncdb._objects.persistent import Persistent
-from asyncdb._objects.registry import register
+from asyncdb._objects.persistent import Persistent, register_container
 
 K = TypeVar("K")
 V = TypeVar("V")
 D = TypeVar("D")
 
+SIMPLE_KEYS = frozenset({str, int, bytes, UUID})
+
 
 class Map(StoredContainer, Generic[K, V]):
     """A mapping ordered by key. Reads are awaited; writes are not."""
 
-    __slots__ = ("_items",)
+    __slots__ = ("_made",)
 
     def __init__(self, items: Mapping[K, V] | Iterable[tuple[K, V]] = ()) -> None:
-        self._items = Items()
+        self._made: Items | None = Items()
         self.update(items)
 
     def _start_stored(self) -> None:
-        workspace, oid = self._asyncdb_workspace, self._asyncdb_oid
-        assert workspace is not None and oid is not None
-        self._items = Items(cast(Host, workspace.host), oid)
+        self._made = None
+
+    @property
+    def _items(self) -> Items:
+        """Made on first need: a map that is only passed through on the way to an object has none."""
+        if self._made is None:
+            workspace, oid = self._asyncdb_workspace, self._asyncdb_oid
+            assert workspace is not None and oid is not None
+            workspace.check_open()
+            self._made = self._stored_items(cast(Host, workspace.host), oid)
+        return self._made
+
+    def _stored_items(self, host: Host, oid: int) -> Items:
+        return Items(host, oid)
 
     def _participant(self) -> Items:
         return self._items
@@ -45,9 +59,23 @@ class Map(StoredContainer, Generic[K, V]):
     def _placed(self, container: "Map[Any, Any]") -> None:
         """Hears that it was made a value of `container`."""
 
-    def __getitem__(self, key: K) -> Coroutine[Any, Any, V]:
-        """`await m[key]` gives the value, or raises `KeyError`."""
-        return self._items.value(self._asyncdb_workspace, key, MISSING)
+    async def _value(self, key: object, default: object = MISSING) -> Any:
+        workspace, made = self._asyncdb_workspace, self._made
+        # Most lookups find a cached object under a simple key, in a map that has no own writes.
+        is_as_stored = made is None or not (made.host is None or made.writes or made.cleared)
+        if is_as_stored and workspace is not None and not workspace.closed and type(key) in SIMPLE_KEYS:
+            host: Host = workspace.host  # type: ignore[assignment]
+            found = host.cached_referent(self._asyncdb_oid or 0, encode_key(key, workspace.adopt))
+            if found is not None:
+                return found
+        return await self._items.value(workspace, key, default)
+
+    if TYPE_CHECKING:
+
+        async def __getitem__(self, key: K) -> V:
+            """`await m[key]` gives the value, or raises `KeyError`."""
+    else:
+        __getitem__ = _value
 
     @overload
     def get(self, key: K) -> Coroutine[Any, Any, V | None]: ...
@@ -55,7 +83,7 @@ class Map(StoredContainer, Generic[K, V]):
     def get(self, key: K, default: D) -> Coroutine[Any, Any, V | D]: ...
     def get(self, key: K, default: object = None) -> Coroutine[Any, Any, object]:
         """The value, or `default`."""
-        return self._items.value(self._asyncdb_workspace, key, default)
+        return self._value(key, default)
 
     async def contains(self, key: K) -> bool:
         """Whether the key is there. The value is not loaded."""
@@ -68,15 +96,15 @@ class Map(StoredContainer, Generic[K, V]):
         return await self._items.count()
 
     def __setitem__(self, key: K, value: V) -> None:
-        workspace = self._asyncdb_workspace
-        encoded = self._items.encode(key)
+        workspace, items = self._asyncdb_workspace, self._made or self._items
+        encoded = items.encode(key)
         if workspace is not None:
             workspace.check_writable()
             if isinstance(value, Persistent):
                 workspace.check_own(value)
         if isinstance(value, Map):
             value._placed(self)
-        self._items.put(encoded, (key, value))
+        items.put(encoded, (key, value))
 
     def __delitem__(self, key: K) -> None:
         """Removes the key if it is there."""
@@ -179,4 +207,4 @@ class Map(StoredContainer, Generic[K, V]):
         )
 
 
-register(Map, name=MAP)
+register_container(Map, MAP)

@@ -4,7 +4,7 @@ A container's own record is the top node of its tree, so a small container is on
 """
 
 import struct
-from itertools import accumulate, pairwise
+from functools import lru_cache
 
 from asyncdb._containers import entry
 from asyncdb._formats import record
@@ -57,11 +57,16 @@ def decode_node(data: bytes) -> Node:
         raise ValueError(f"a {class_name} is no node of a container")
     try:
         is_leaf, size, count = HEADER.unpack_from(state)
-        lengths = struct.unpack_from(f"<{size}H{size}I", state, HEADER.size)
+        parts = list(_layout(size, state[HEADER.size : HEADER.size + 6 * size]).unpack(state))
     except struct.error:
-        raise ValueError("a node is shorter than its header") from None
-    offsets = list(accumulate(lengths, initial=HEADER.size + 6 * size))
-    if offsets[-1] != len(state) or not (is_leaf or size):
-        raise ValueError("a node's lengths do not add up")
-    parts = [state[start:stop] for start, stop in pairwise(offsets)]
+        raise ValueError("a node's lengths do not add up") from None
+    if not (is_leaf or size):
+        raise ValueError("a branch has no children")
     return Node(is_leaf, parts[:size], parts[size:], count)
+
+
+@lru_cache(maxsize=32)
+def _layout(size: int, lengths: bytes) -> struct.Struct:
+    """Cuts a whole state into its keys and entries in one call. Nodes of like keys share one."""
+    cuts = "%ds" * 2 * size % struct.unpack(f"<{size}H{size}I", lengths)
+    return struct.Struct(f"<{HEADER.size + len(lengths)}x{cuts}")

@@ -1,7 +1,7 @@
 """`Table`: a `Map` of persistent objects, with secondary indexes."""
 
 from collections.abc import AsyncIterator, Iterable, Mapping
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from asyncdb._containers.home import workspace_reaching
 from asyncdb._containers.host import Host
@@ -11,8 +11,7 @@ from asyncdb._containers.map import Map
 from asyncdb._containers.node import TABLE
 from asyncdb._containers.rows import Rows
 from asyncdb._errors import QueryError
-from asyncdb._objects.persistent import Container, Persistent, workspace_of
-from asyncdb._objects.registry import register
+from asyncdb._objects.persistent import Container, Persistent, register_container, workspace_of
 from asyncdb._objects.workspace import Workspace
 
 K = TypeVar("K")
@@ -28,7 +27,10 @@ class Table(Map[K, V]):
 
     __slots__ = ("_home",)
 
-    _items: Rows
+    if TYPE_CHECKING:
+
+        @property
+        def _items(self) -> Rows: ...
 
     def __init__(self, *, indexes: Iterable[IndexName] = (), unique: Iterable[IndexName] = ()) -> None:
         definitions = Definitions()
@@ -37,14 +39,14 @@ class Table(Map[K, V]):
                 raise TypeError(f"A table takes a list of indexes. Write [{names!r}], not {names!r}.")
             for name in names:
                 definitions = definitions.including(fields_of(name), is_unique)
-        self._items = Rows(defined=definitions)
+        self._made = Rows(defined=definitions)
         self._home: Map[Any, Any] | None = None
 
     def _start_stored(self) -> None:
-        workspace, oid = self._asyncdb_workspace, self._asyncdb_oid
-        assert workspace is not None and oid is not None
-        self._items = Rows(cast(Host, workspace.host), oid)
-        self._home = None
+        self._made = self._home = None
+
+    def _stored_items(self, host: Host, oid: int) -> Rows:
+        return Rows(host, oid)
 
     def _new_contents(self) -> object:
         return super()._new_contents(), self._items.defined and self._items.defined.encode()
@@ -132,4 +134,4 @@ def _row(value: V) -> V:
     return value
 
 
-register(Table, name=TABLE)
+register_container(Table, TABLE)

@@ -19,7 +19,7 @@ from asyncdb._database.request import Request
 from asyncdb._database.uploads import Uploads
 from asyncdb._errors import LimitError
 from asyncdb._formats import record
-from asyncdb._model import FIRST_NODE_OID, FIRST_OID, LEDGER_OID, Logged
+from asyncdb._model import FIRST_OID, LEDGER_OID, Logged
 from asyncdb._storage.backend import Backend
 
 # The log's header and fill for each record.
@@ -55,7 +55,8 @@ class Batch:
         self._logged: list[Logged] = []
         self._noted: list[Noted] = []
         self._accepted: list[Request] = []
-        self._newest: dict[int, Cached] = {}
+        self._newest: dict[int, Cached | bytes] = {}
+        """Bare data is not to be cached."""
         self._actions: list[Callable[[], None]] = []
         self._uses_blocks = False
         ledger = self.newest(LEDGER_OID)
@@ -63,7 +64,10 @@ class Batch:
         self.size = 0
 
     def newest(self, oid: int) -> Cached | None:
-        return self._newest.get(oid) or self._parts.records.get_blocking(oid, self._base)
+        own = self._newest.get(oid)
+        if isinstance(own, bytes):
+            return Cached(self._tid, own)
+        return own or self._parts.records.get_blocking(oid, self._base)
 
     def is_removed(self, oid: int) -> bool:
         # The cache is emptied only when the pack ends.
@@ -105,13 +109,16 @@ class Batch:
         self._logged.append(Logged(tid, request.user, request.description, extension, list(records.items())))
         self._noted.append(Noted(tid, (), extension))
         newest = self._newest
-        for oid, data in records.items():
-            newest[oid] = Cached(tid, data)
+        if len(records) > MAX_CACHED_OBJECTS:
+            newest.update(records)
+        else:
+            for oid, data in records.items():
+                newest[oid] = Cached(tid, data)
         if request.blobs:
             self._uses_blocks = True
         if draft is not None:
             for oid, (node, _) in draft.nodes.items():
-                newest[oid].node = node
+                newest[oid] = Cached(tid, records[oid], node)
             self._actions += draft.actions
             self._uses_blocks |= draft.has_new_blocks
             if LEDGER_OID in records:
@@ -140,9 +147,7 @@ class Batch:
             request.tid = logged.tid
             if request.blobs:
                 self._parts.blobs.uploads.committed(request.blobs)
-        newest = self._newest
-        if len(newest) > MAX_CACHED_OBJECTS * len(self._logged):
-            newest = {oid: cached for oid, cached in newest.items() if cached.node or oid >= FIRST_NODE_OID}
+        newest = {oid: cached for oid, cached in self._newest.items() if not isinstance(cached, bytes)}
         self._parts.recent.remember(newest, self._tid, wait=True)
         return self._actions
 

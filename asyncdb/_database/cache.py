@@ -3,32 +3,44 @@
 `get` takes no lock. Everything that changes the cache goes through `RecentCommits`, which holds one.
 """
 
+import struct
+from bisect import bisect_right
 from collections import OrderedDict, deque
+from collections.abc import Callable
 
+from asyncdb._containers.entry import REFERENCE
 from asyncdb._containers.node import Node
 from asyncdb._formats import record
+from asyncdb._objects.codec import Parsed
 
 FOREVER = 1 << 64
 # What Python spends on a revision beside its data, and at most on the keys and entries of a decoded node.
 OVERHEAD = 320
 NODE_OVERHEAD = 12 * 1024
+LARGEST_PARSED = 2048
+
+_target: Callable[[bytes], tuple[int]] = struct.Struct("<xQ").unpack
 
 
 class Cached:
     """A revision that is known to be the right one from `tid` up to `until`."""
 
-    __slots__ = ("data", "node", "previous", "size", "tid", "until", "used")
+    __slots__ = ("data", "node", "parsed", "previous", "size", "tid", "until", "used")
 
     def __init__(self, tid: int, data: bytes, node: Node | None = None) -> None:
         self.tid = tid
         self.until = FOREVER
         self.data = data
         self.node = node
+        self.parsed: Parsed | None = None
+        """Kept only up to `LARGEST_PARSED`."""
         self.previous: Cached | None = None
         self.used = False
         self.size = size = len(data) + OVERHEAD
         if data.startswith(b"asyncdb.", record.HEADER.size):
             self.size += size + min(4 * size, NODE_OVERHEAD)
+        elif len(data) <= LARGEST_PARSED:
+            self.size += 2 * size
 
 
 class Cache:
@@ -51,6 +63,27 @@ class Cache:
                 return None
         cached.used = True
         return cached
+
+    def follow(self, oid: int, key: bytes, at: int) -> int | None:
+        """The oid that the tree `oid` has under `key`, if the newest cached nodes say so.
+
+        It is `view.lookup` with the cache's own test written in, since it is most of a cached read.
+        """
+        revisions = self._revisions
+        while (cached := revisions.get(oid)) is not None and cached.tid <= at < cached.until:
+            if (node := cached.node) is None:
+                break
+            cached.used = True
+            keys = node.keys
+            if not node.is_leaf:
+                (oid,) = _target(node.entries[bisect_right(keys, key, 1) - 1])
+                continue
+            place = bisect_right(keys, key) - 1
+            if place >= 0 and keys[place] == key and (found := node.entries[place])[0] == REFERENCE:
+                (oid,) = _target(found)
+                return oid
+            break
+        return None
 
     def put(self, key: int | tuple[int, int], cached: Cached) -> None:
         revisions = self._revisions

@@ -4,7 +4,7 @@ from typing import cast
 
 from asyncdb import _limits
 from asyncdb._containers.edits import Edit
-from asyncdb._containers.host import StoredContainer, participant_of
+from asyncdb._containers.host import participant_of
 from asyncdb._containers.indexes import DEFINITIONS, POSTING, ROW, values_in
 from asyncdb._containers.key_reader import decode_key
 from asyncdb._containers.keys import END
@@ -88,7 +88,7 @@ async def _tell_tables(session: Session, changed: dict[int, bytes]) -> set[int]:
         for table in decode_membership(await lookup(session, MEMBERSHIP_OID, membership_key(oid))):
             # A table that nothing reached may have been packed away.
             if table in session.participants or await session.core.records.get(table, session.at):
-                rows = participant_of(cast(StoredContainer, session.workspace.reference(table, Table)))
+                rows = participant_of(session.workspace.reference(table, Table))
                 cast(Rows, rows).changed.add(oid)
                 if table not in session.participants:
                     only_told.add(table)

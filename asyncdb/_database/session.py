@@ -10,9 +10,11 @@ from typing import TypeVar, TypeVarTuple, cast
 from asyncdb._containers.edits import Reads
 from asyncdb._containers.host import Participant, StoredContainer, participant_of
 from asyncdb._containers.node import Node
+from asyncdb._database.cache import LARGEST_PARSED
 from asyncdb._database.core import Core
 from asyncdb._database.records import gone, node_in
 from asyncdb._model import WouldBlock
+from asyncdb._objects.codec import parse
 from asyncdb._objects.persistent import Persistent, get_oid, is_loaded
 from asyncdb._objects.workspace import OutOfOids, Workspace
 
@@ -38,7 +40,7 @@ class Session:
         "workspace",
     )
 
-    def __init__(self, core: Core, *, read_only: bool, at: int | None = None) -> None:
+    def __init__(self, core: Core, read_only: bool, at: int | None = None) -> None:
         self.core = core
         self.read_only = read_only
         self.blob_source = core.blobs
@@ -48,7 +50,7 @@ class Session:
         else:
             core.storage.readers[self] = at
         self.at = at
-        self.workspace = Workspace(self, read_only=read_only)
+        self.workspace = Workspace(self, read_only)
         self.read_containers: dict[int, Reads] = {}
         self.read_records: list[int] = []
         """Beside those of the workspace's loaded objects."""
@@ -62,9 +64,10 @@ class Session:
     def close(self, *, committed: bool) -> None:
         self.core.storage.readers.pop(self, None)
         self.workspace.close(committed=committed)
-        # Containers that the user keeps refer to this session.
-        self.participants.clear()
-        self.read_containers.clear()
+        if not self.read_only:
+            # Containers that the user keeps refer to this session.
+            self.participants.clear()
+            self.read_containers.clear()
 
     # Reading
 
@@ -79,19 +82,37 @@ class Session:
         return self.replaced.get(oid, cached.data)
 
     async def instance(self, oid: int) -> Persistent:
-        workspace = self.workspace
-        cached = self._cached(oid, self.at)
-        # The usual case takes no further `await`.
-        if cached and not (self.on_handing_out or self.replaced or monotonic() > self.core.next_turn):
-            return workspace.fill(oid, cached.data)
-        obj = workspace.instance(oid)
+        obj = self.workspace.instance(oid)
         if obj is None or not is_loaded(obj):
-            return workspace.fill(oid, await self.record(oid))
+            obj = self._instance_nowait(oid)
+            return self.workspace.fill(oid, await self.record(oid)) if obj is None else obj
         if self.on_handing_out is not None:
             self.on_handing_out(oid)
         if monotonic() > self.core.next_turn:
             await self.core.turn()
         return obj
+
+    def _instance_nowait(self, oid: int) -> Persistent | None:
+        """The usual case of `instance`, or `None`."""
+        if self.on_handing_out or self.replaced or monotonic() > self.core.next_turn:
+            return None
+        try:
+            cached = self._cached(oid, self.at) or self.core.records.get_nowait(oid, self.at)
+        except WouldBlock:
+            return None
+        if cached is None:
+            return None
+        if cached.parsed is None and len(cached.data) <= LARGEST_PARSED:
+            cached.parsed = parse(oid, cached.data)
+        return self.workspace.fill(oid, cached.data, cached.parsed)
+
+    def cached_referent(self, tree: int, key: bytes) -> Persistent | None:
+        oid = self.core.records.follow(tree, key, self.at)
+        if oid is None:
+            return None
+        if not self.read_only:
+            (self.read_containers.get(tree) or self._new_reads(tree)).keys.add(key)
+        return self._instance_nowait(oid)
 
     async def prefetch(self, oids: Iterable[int]) -> None:
         records, waiting = self.core.records, list[int]()
@@ -114,11 +135,10 @@ class Session:
         return node_in(await self.core.records.get(oid, self.at), oid)
 
     def reads_of(self, container: int) -> Reads | None:
-        if self.read_only:
-            return None
-        reads = self.read_containers.get(container)
-        if reads is None:
-            reads = self.read_containers[container] = Reads()
+        return None if self.read_only else self.read_containers.get(container) or self._new_reads(container)
+
+    def _new_reads(self, container: int) -> Reads:
+        reads = self.read_containers[container] = Reads()
         return reads
 
     def read_whole(self, oid: int) -> None:

@@ -79,7 +79,7 @@ class Transaction:
     @property
     def root(self) -> Map[Any, Any]:
         """Whatever this map reaches is stored."""
-        return cast("Map[Any, Any]", self._open().workspace.reference(ROOT_OID, Map))
+        return (self._session or self._entered()).workspace.reference(ROOT_OID, Map)
 
     @property
     def at(self) -> int:
@@ -171,7 +171,7 @@ class Transaction:
             return self
         if core.storage.closed or not core.backend.is_current():
             await core.storage.refresh()
-        self._session = Session(core, read_only=self._read_only)
+        self._session = Session(core, self._read_only)
         return self
 
     async def __aexit__(

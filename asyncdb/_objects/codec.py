@@ -86,6 +86,21 @@ def try_reading(record: bytes, tree: object, blob_source: BlobSource, *, fields:
             raise refusal from error
 
 
+Parsed = tuple[str, int, dict[str, object] | None]
+"""A record's class name and version, and its fields if they are all immutable. Transactions may share it."""
+
+
+def parse(oid: int, record: bytes) -> Parsed:
+    try:
+        name, version, state = record_format.contents(record)
+        # A container's state is no pickle, whatever it starts with.
+        is_simple = state.startswith(pickling.SIMPLE) and not name.startswith("asyncdb.")
+        fields = pickling.load(state)[0] if is_simple else None
+    except ValueError as error:
+        raise unreadable(f"oid {oid}", error) from error
+    return name, version, fields if type(fields) is dict else None
+
+
 def _blobs_of(record: bytes, blob: Callable[[bytes], Blob]) -> Callable[[bytes], Blob]:
     """From a digest to its blob. The header is read only if the state holds one."""
     descriptors: dict[bytes, bytes] = {}
@@ -102,14 +117,13 @@ def _blobs_of(record: bytes, blob: Callable[[bytes], Blob]) -> Callable[[bytes],
 
 def decode_state(
     record: bytes,
-    state: bytes,
     reference: Callable[[int, str], Persistent],
     blob: Callable[[bytes], Blob],
     *,
     fields: bool,
 ) -> tuple[Any, bool]:
     """The state, and whether it is sure to encode to the same bytes. Raises `ValueError` for bad ones."""
-    tree, simple = pickling.load(state)
+    tree, simple = pickling.load(record_format.contents(record)[2])
     if simple:
         return tree, True
     builder = Builder(reference, _blobs_of(record, blob))

@@ -17,6 +17,8 @@ ATTRS_HASH = "_attrs_cached_hash"
 # Hooks that dataclasses and attrs add to slotted classes. They only list the fields, and without their names.
 GENERATED_HOOKS = ("_dataclass_getstate", "_dataclass_setstate", "slots_getstate", "slots_setstate")
 
+_set_attribute = object.__setattr__
+
 
 def has_own_hook(cls: type, name: str) -> bool:
     """Whether a user wrote the `__getstate__` or `__setstate__` that `cls` has."""
@@ -105,12 +107,18 @@ class Layout:
             return state
         return self._without_volatile(_as_fields(state))
 
+    def fill_usual(self, instance: Any, fields: dict[str, object]) -> bool:
+        """`fill` for the fields that the class usually has, which it copies. Else it declines."""
+        names, template = self._usual
+        if tuple(fields) != names or instance.__dict__:
+            return False
+        # Reading a field is three times as fast from such a dict as from the instance's first one.
+        _set_attribute(instance, "__dict__", template | fields)
+        return True
+
     def fill(self, instance: Any, state: Any) -> bool:
         """Gives a blank instance its state. True if `state_of` is sure to give the same state back."""
-        names, template = self._usual
-        if type(state) is dict and tuple(state) == names and not instance.__dict__:
-            # Reading a field is three times as fast from such a dict as from the instance's first one.
-            object.__setattr__(instance, "__dict__", template | state)
+        if type(state) is dict and self.fill_usual(instance, state):
             return True
         if self._caches_hash:
             object.__setattr__(instance, ATTRS_HASH, None)

@@ -111,6 +111,15 @@ class Container(Persistent):
         )
 
 
+CONTAINERS: dict[str, type[Container]] = {}
+"""By their stored names."""
+
+
+def register_container(cls: type[Container], name: str) -> None:
+    register(cls, name=name)
+    CONTAINERS[name] = cls
+
+
 class _Slot(Protocol):
     def __get__(self, instance: Persistent, /) -> Any: ...
     def __set__(self, instance: Persistent, value: Any, /) -> None: ...

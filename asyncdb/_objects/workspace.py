@@ -8,17 +8,17 @@ taken right after the load, and compared in their place.
 import weakref
 from collections.abc import Callable
 from threading import get_ident
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 from asyncdb import _limits
 from asyncdb._errors import ClassError, Error, ReadOnlyError, TransactionClosedError
-from asyncdb._formats import record as record_format
 from asyncdb._objects import codec
 from asyncdb._objects.blob import Blob, BlobSource, bind
 from asyncdb._objects.build import misfit, reference_name, upgraded
 from asyncdb._objects.flatten import Refer, Refusal
 from asyncdb._objects.ghost import ghost_class
 from asyncdb._objects.persistent import (
+    CONTAINERS,
     Container,
     Persistent,
     container_reference,
@@ -34,6 +34,7 @@ from asyncdb._objects.unknown import UnknownObject, describe
 # A snapshot sweeps out its dead weak references once it has this many, or twice as many as last survived.
 FIRST_SWEEP = 1024
 
+C = TypeVar("C", bound=Container)
 Encode = Callable[[Any, Refer, BlobSource], codec.Encoded]
 
 # The open workspaces that may write, each with its thread.
@@ -84,7 +85,7 @@ class Workspace:
         "read_only",
     )
 
-    def __init__(self, host: Host, *, read_only: bool) -> None:
+    def __init__(self, host: Host, read_only: bool) -> None:
         self.host = host
         """Gone once the workspace is closed."""
         self.read_only = read_only
@@ -164,11 +165,14 @@ class Workspace:
         obj: Persistent | None = held() if self.read_only and held is not None else held
         return obj
 
-    def reference(self, oid: int, cls: type[Persistent]) -> Persistent:
-        """The one instance, which is unloaded if it is made here."""
-        if not issubclass(cls, Container):
-            return self._reference(oid, layout_of(cls).naming.name)
-        return self.instance(oid) or self._hold(oid, container_reference(cls, oid, self))
+    def reference(self, oid: int, cls: type[C]) -> C:
+        """The one instance of a stored container, which needs no record."""
+        if self.closed:
+            self.check_open()
+        container: Any = self.instance(oid) if oid in self._instances else None
+        if container is None:
+            container = self._hold(oid, container_reference(cls, oid, self))
+        return container  # type: ignore[no-any-return]
 
     def _reference(self, oid: int, class_name: str) -> Persistent:
         obj = self.instance(oid)
@@ -189,28 +193,26 @@ class Workspace:
         assert oid is not None
         return self.fill(oid, await self.host.record(oid))
 
-    def fill(self, oid: int, record: bytes) -> Persistent:
+    def fill(self, oid: int, record: bytes, parsed: codec.Parsed | None = None) -> Persistent:
         """The one instance, loaded from `record` unless it is already. For a container, the reference."""
         if self.closed:
             self.check_open()
-        obj = self.instance(oid)
+        obj = self.instance(oid) if oid in self._instances else None
         if obj is not None and is_loaded(obj):
             return obj
-        try:
-            name, version, data = record_format.contents(record)
-        except ValueError as error:
-            raise codec.unreadable(f"oid {oid}", error) from error
+        parsed = parsed or codec.parse(oid, record)
+        name = parsed[0]
+        if obj is None and name in CONTAINERS:
+            return self._hold(oid, container_reference(CONTAINERS[name], oid, self))
         cls = codec.persistent_class(name)
         if obj is None:
-            if issubclass(cls, Container):
-                return self._hold(oid, container_reference(cls, oid, self))
             obj = object.__new__(cls)
             set_oid(obj, oid)
             self._hold(oid, obj)
         else:
             self._wake(obj, oid, cls, name)
         try:
-            exact = self._set_state(obj, record, name, version, data)
+            exact = self._set_state(obj, record, parsed)
         except BaseException:
             layout = layout_of(cls)
             if cls is not UnknownObject:
@@ -227,8 +229,7 @@ class Workspace:
     def decode_value(self, record: bytes) -> object:
         self.check_open()
         try:
-            data = record_format.contents(record)[2]
-            value, exact = codec.decode_state(record, data, self._reference, self._blob, fields=False)
+            value, exact = codec.decode_state(record, self._reference, self._blob, fields=False)
         except ValueError as error:
             raise codec.unreadable("a container's value", error) from error
         if not exact and not self.read_only:
@@ -239,8 +240,9 @@ class Workspace:
         if not self.read_only:
             self._instances[oid] = obj
             return obj
-        self._instances[oid] = weakref.ref(obj)
-        if len(self._instances) >= self._sweep_at:
+        instances = self._instances
+        instances[oid] = weakref.ref(obj)
+        if len(instances) >= self._sweep_at:
             self._instances = {oid: held for oid, held in self._instances.items() if held() is not None}
             self._sweep_at = max(FIRST_SWEEP, 2 * len(self._instances))
         return obj
@@ -265,17 +267,25 @@ class Workspace:
             if expected is UnknownObject:
                 layout_of(UnknownObject).clear(ghost)
 
-    def _set_state(self, obj: Persistent, record: bytes, name: str, version: int, data: bytes) -> bool:
+    def _set_state(self, obj: Persistent, record: bytes, parsed: codec.Parsed) -> bool:
         """Fills a blank object. True if it is sure to encode to the same record."""
+        name, version, fields = parsed
         layout = layout_of(type(obj))
         naming = layout.naming
+        if fields is not None and version == naming.version and layout.fill_usual(obj, fields):
+            set_workspace(obj, self)
+            return name == naming.name
         # With no workspace, a `__setstate__` may assign fields even in a snapshot.
         set_workspace(obj, None)
         try:
             if type(obj) is UnknownObject:
                 describe(obj, name, None, version)
             try:
-                state, exact = codec.decode_state(record, data, self._reference, self._blob, fields=True)
+                state: Any
+                if fields is not None:
+                    state, exact = dict(fields), True
+                else:
+                    state, exact = codec.decode_state(record, self._reference, self._blob, fields=True)
             except ValueError as error:
                 raise codec.unreadable(f"oid {get_oid(obj)} ({name})", error) from error
             if type(obj) is UnknownObject:
@@ -398,9 +408,8 @@ class Workspace:
         # An object that has not changed keeps its very lists and dicts.
         if self._fingerprint(codec.encode_object, obj) == captured.record:
             return
-        name, version, _, _, data = record_format.decode(captured.record)
         layout_of(type(obj)).clear(obj)
-        exact = self._set_state(obj, captured.record, name, version, data)
+        exact = self._set_state(obj, captured.record, codec.parse(self.adopt(obj), captured.record))
         if captured.unchanged and (not exact or id(obj) in self._fingerprints):
             self._note_fingerprint(codec.encode_object, obj)
 

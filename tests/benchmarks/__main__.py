@@ -19,6 +19,7 @@ from tests.benchmarks.rates import run_async
 SPAWN = multiprocessing.get_context("spawn")
 PEERS = ("ZODB", "aiosqlite", "SQLAlchemy", "LMDB")
 READERS = ("ZODB", "aiosqlite")
+OTHER_READERS = ("ZODB bare", "SQLAlchemy", "LMDB")
 
 
 class Race(NamedTuple):
@@ -34,8 +35,8 @@ class Race(NamedTuple):
 RACES = {
     "one": Race("1 client, change one object, commit", rates.one_client, PEERS, ("write+sync",), 1, 1.5),
     "many": Race("64 clients, each on its own objects", rates.many_clients, PEERS, (), 5, 10),
-    "cached": Race("a snapshot that reads one cached object", rates.cached_reads, READERS, PEERS[2:], 2, 4),
-    "cold": Race("random reads just after opening", rates.cold_reads, READERS, PEERS[2:], 1.2, 3),
+    "cached": Race("a snapshot that reads one cached object", rates.cached_reads, READERS, OTHER_READERS, 2, 4),
+    "cold": Race("random reads just after opening", rates.cold_reads, READERS, OTHER_READERS, 1.2, 3),
     "inserts": Race("inserts, 1,000 a commit", rates.inserts, ("ZODB",), ("aiosqlite", "LMDB"), 1.5, 4),
     "web1": Race("FastAPI, 90% reads, 1 worker", web.one_worker, ("SQLAlchemy",), (), 3, 6),
     "web2": Race("FastAPI, 90% reads, 2 workers", web.two_workers, ("SQLAlchemy",), (), 3, 6),

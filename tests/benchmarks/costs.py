@@ -1,6 +1,7 @@
 """What asyncdb alone is measured for: recovery, stalls, contention, memory, disk and queries."""
 
 import asyncio
+import gc
 import os
 import random
 import signal
@@ -50,6 +51,8 @@ async def stall(folder, objects):
     with TemporaryDirectory(dir=Path(folder).parent) as scratch:
         # The application keeps its objects, so freeing them is not part of the measurement.
         accounts = asyncdb.Map((key, Account(**fields_of(key))) for key in range(objects))
+        # Nor is the full collection that making them has left due, which takes about 100 ms.
+        gc.collect()
         async with asyncdb.open(scratch) as db:
             ticker = asyncio.create_task(tick())
             await asyncio.sleep(0.01)

@@ -76,7 +76,6 @@ class Zodb:
 
     async def open(self, folder):
         self.db = ZODB.DB(str(Path(folder, "Data.fs")), pool_size=64, cache_size=100_000)
-        self.reader = transaction.TransactionManager()
 
     def _insert(self, keys):
         with self.db.transaction() as connection:
@@ -95,15 +94,26 @@ class Zodb:
         await asyncio.to_thread(self._change, key)
 
     async def read(self, key):
-        """On the loop, which it may block: that is ZODB at its fastest."""
-        connection = self.db.open(self.reader)
+        """On the loop, which it may block."""
+        with self.db.transaction() as connection:
+            return connection.root()["accounts"][key].name
+
+    async def close(self):
+        self.db.close()
+
+
+class ZodbConnection(Zodb):
+    """It reads through a pooled connection that it opens and closes, and never ends a transaction."""
+
+    name = "ZODB bare"
+    manager = transaction.TransactionManager()
+
+    async def read(self, key):
+        connection = self.db.open(self.manager)
         try:
             return connection.root()["accounts"][key].name
         finally:
             connection.close()
-
-    async def close(self):
-        self.db.close()
 
 
 class Aiosqlite:
@@ -243,4 +253,4 @@ class BareSync:
         os.close(self.descriptor)
 
 
-STORES = {store.name: store for store in (Asyncdb, Zodb, Aiosqlite, Sqlalchemy, Lmdb, BareSync)}
+STORES = {store.name: store for store in (Asyncdb, Zodb, ZodbConnection, Aiosqlite, Sqlalchemy, Lmdb, BareSync)}

@@ -8,12 +8,13 @@ from asyncdb._cli.arguments import KeyOption, TargetArgument, location
 from asyncdb._cli.output import JsonOption, print_json, print_line
 from asyncdb._cli.progress import progress_bar
 from asyncdb._database.upkeep.salvage import Salvaged
-from asyncdb._database.upkeep.salvage import salvage as salvage_folder
+from asyncdb._database.upkeep.salvage import salvage as salvage_database
 from asyncdb._database.viewing.text import counted, time_text
+from asyncdb._storage.opening import SCHEME
 
 
 async def salvage(
-    source: Annotated[str, typer.Argument(parser=location, help="The damaged database's folder.")],
+    source: Annotated[str, typer.Argument(parser=location, help="The damaged database.")],
     target: TargetArgument,
     key: KeyOption = None,
     as_json: JsonOption = False,
@@ -21,7 +22,7 @@ async def salvage(
     """Copy the sound part of a damaged database to a new one. The exit status is 1 if anything was lost."""
     with progress_bar() as progress:
         try:
-            salvaged = await salvage_folder(source, target, blob_key=key, progress=progress)
+            salvaged = await salvage_database(source, target, blob_key=key, progress=progress)
         except ValueError as error:
             raise typer.BadParameter(str(error)) from None
     if as_json:
@@ -54,7 +55,8 @@ def _print(salvaged: Salvaged) -> None:
     last = f", up to {time_text(salvaged.last_tid)} (tid {salvaged.last_tid})" if salvaged.last_tid else ""
     print_line(f"Copied {counted(salvaged.commits, 'commit')}{last}.")
     for part in salvaged.left_behind:
-        print_line(f"Left behind: {part.place} from offset {part.offset}: {part.problem}.")
+        start = "" if SCHEME.match(part.place) else f" from offset {part.offset}"
+        print_line(f"Left behind: {part.place}{start}: {part.problem}.")
         if part.tids:
             span = f"from {time_text(part.tids[0])} to {time_text(part.tids[-1])}"
             print_line(f"  That includes {counted(len(part.tids), 'intact commit')}, {span}.")

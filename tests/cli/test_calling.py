@@ -59,7 +59,7 @@ def test_a_mistyped_path_makes_nothing(command, tmp_path):
         ["info", "host=db password=hunter2"],
         ["info", "shop.db", "--key-file", "hunter2"],
         ["backup", "shop.db", "mysql://ada:hunter2@host/main"],
-        ["salvage", "postgresql://ada:hunter2@host/main", "new.db"],
+        ["salvage", "mysql://ada:hunter2@host/main", "new.db"],
         ["info", ""],
     ],
 )
@@ -77,6 +77,7 @@ def test_a_servers_password_is_never_shown(folder_shop, postgres_url):
     results = [call("show", postgres_url, status=1), call("inspect", postgres_url, status=1)]
     results += call("backup", folder_shop.location, postgres_url), call("info", postgres_url, "--json")
     results += [call(command, postgres_url) for command in ("info", "pack", "reindex")]
+    results.append(call("salvage", postgres_url, f"{postgres_url}_salvaged"))
     assert not any(PASSWORD in result.output for result in results)
     assert call("export", postgres_url).stdout == call("export", folder_shop.location).stdout
 

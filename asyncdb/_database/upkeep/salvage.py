@@ -1,4 +1,4 @@
-"""Copying what is sound of a damaged folder into a new database. The source is only read."""
+"""Copying what is sound of a damaged database into a new database. The source is only read."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -17,6 +17,7 @@ from asyncdb._database.upkeep.copying import Copier, opened_target, target_opene
 from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.problems import MALFORMED
 from asyncdb._database.upkeep.reading import pages
+from asyncdb._database.upkeep.stored_log import StoredLog
 from asyncdb._engine.block_file import BlockFile
 from asyncdb._engine.disk import Disk
 from asyncdb._engine.reachability import OidSet
@@ -27,11 +28,13 @@ from asyncdb._formats import record
 from asyncdb._formats.block import Address, Descriptor
 from asyncdb._formats.listing import decode_file, decode_subtree
 from asyncdb._model import FILES_OID, FIRST_NODE_OID, FIRST_OID, LEDGER_OID, Logged, Progress
-from asyncdb._storage.backend import Backend
-from asyncdb._storage.opening import MEMORY, SCHEME, Location, Opener
+from asyncdb._storage.backend import SEGMENT_SIZE, Backend, Blocks, Options
+from asyncdb._storage.opening import MEMORY, SCHEME, Location, Opener, opener_for
 
 FILES_AT_ONCE = 4096
 KEY_IS_LOST = "The blob key is lost."
+
+Log = Salvage | StoredLog
 
 
 class Salvaged(NamedTuple):
@@ -56,11 +59,13 @@ class Salvaged(NamedTuple):
 async def salvage(
     source: Location, target: Location, *, blob_key: bytes | None = None, progress: Progress | None = None
 ) -> Salvaged:
-    if source == MEMORY or SCHEME.match(os.fspath(source)):
-        raise ValueError("Only a database in a folder can be salvaged. On PostgreSQL, restore a backup.")
+    if source == MEMORY:
+        raise ValueError("Only a database in a folder or on PostgreSQL can be salvaged.")
     if blob_key is not None and len(blob_key) != KEY_SIZE:
         raise ValueError(f"A blob key is {KEY_SIZE} bytes, not {len(blob_key)}.")
     opener, job = target_opener(target), Job(None, progress)
+    if SCHEME.match(os.fspath(source)):
+        return await job.run(_salvage_server, opener_for(source), opener, blob_key, job)
 
     def run() -> Salvaged:
         folder = os.path.realpath(source)
@@ -75,7 +80,18 @@ async def salvage(
 def salvage_disk(disk: Disk, opener: Opener, blob_key: bytes | None, job: Job) -> Salvaged:
     """Blocks."""
     log = Salvage(disk)
-    key = _key_of(log, blob_key, disk.describe(""))
+    with closing(BlockFile(disk, read_only=True)) as blocks:
+        return _copy(log, blocks, disk.describe(""), opener, blob_key, job)
+
+
+def _salvage_server(source_opener: Opener, opener: Opener, blob_key: bytes | None, job: Job) -> Salvaged:
+    with closing(source_opener(Options(True, SEGMENT_SIZE, None))) as source:
+        source.pin(0)
+        return _copy(StoredLog(source), source.blocks, source.location, opener, blob_key, job)
+
+
+def _copy(log: Log, blocks: Blocks, place: str, opener: Opener, blob_key: bytes | None, job: Job) -> Salvaged:
+    key = _key_of(log, blob_key, place)
     identity = new_identity(key)
     if key is not None and key == log.key:
         identity = identity._replace(key=key)
@@ -86,14 +102,14 @@ def salvage_disk(disk: Disk, opener: Opener, blob_key: bytes | None, job: Job) -
         if theirs.complete or not fits_key or (log.identity and theirs.id == log.identity.id):
             raise _in_use(target)
 
-    with closing(BlockFile(disk, read_only=True)) as blocks, opened_target(opener, identity, vet) as target:
-        store = BlockStore(blocks, Cipher(key), disk.describe("")) if key else None
+    with opened_target(opener, identity, vet) as target:
+        store = BlockStore(blocks, Cipher(key), place) if key else None
         salvaged = _Run(log, store, target, job).run()
         target.mark_complete()
         return salvaged
 
 
-def _key_of(log: Salvage, given: bytes | None, place: str) -> bytes | None:
+def _key_of(log: Log, given: bytes | None, place: str) -> bytes | None:
     key = given or log.key
     if key is None or len(key) != KEY_SIZE:
         return None
@@ -115,7 +131,7 @@ def _in_use(target: Backend) -> FormatError:
 class _Run:
     """`store` is the source's, or `None` without its key."""
 
-    def __init__(self, log: Salvage, store: BlockStore | None, target: Backend, job: Job) -> None:
+    def __init__(self, log: Log, store: BlockStore | None, target: Backend, job: Job) -> None:
         self._log = log
         self._store = store
         self._target = target

@@ -72,6 +72,6 @@ def columns(rows: Sequence[Sequence[object]], width: int) -> Sequence[Sequence[o
 
 def damage(location: str, problem: str) -> CorruptionError:
     return CorruptionError(
-        f"{location} is damaged: {problem}. Restore a backup, or copy the history before the damage "
-        "to a new database with `asyncdb backup SRC DST --at TID`."
+        f"{location} is damaged: {problem}. Restore a backup, or copy what is sound "
+        "to a new database with `asyncdb salvage SRC DST`."
     )

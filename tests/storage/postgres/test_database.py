@@ -9,6 +9,7 @@ import pytest
 
 import asyncdb
 from asyncdb._database.database import core_of
+from asyncdb._database.upkeep.salvage import salvage
 from asyncdb._storage.postgres import session
 from asyncdb._storage.postgres.address import parse
 from asyncdb._storage.postgres.backend import PostgresBackend
@@ -127,11 +128,42 @@ async def test_the_history_before_a_damaged_record_can_be_copied_out(postgres_se
         damaged = await put(db, "note", Note("damaged"))
     postgres_server.sql(f"UPDATE {schema}.records SET data = 'x' WHERE tid = $1", damaged)
     async with asyncdb.open(postgres_server.url(schema)) as db:
-        with pytest.raises(asyncdb.CorruptionError, match=f"commit {damaged}.*--at TID"):
+        with pytest.raises(asyncdb.CorruptionError, match=f"commit {damaged}.*asyncdb salvage"):
             await db.backup(tmp_path / "all")
         await db.backup(tmp_path / "sound", at=sound)
     async with asyncdb.open(tmp_path / "sound") as db, db.snapshot() as tx:
         assert (await tx.root["note"]).text == "sound"
+
+
+@pytest.mark.anyio
+@pytest.mark.unsound
+@pytest.mark.parametrize(
+    ("damage", "problem", "lists_later"),
+    [
+        ("UPDATE {}.records SET data = 'x'", "fails its checksum", True),
+        ("DELETE FROM {}.records", "is missing", True),
+        ("DELETE FROM {}.commits", "is missing", True),
+        ("UPDATE {}.commits SET author = 'x'", "fails its checksum", False),
+    ],
+)
+async def test_a_salvage_copies_what_came_before_the_damage(
+    postgres_server, schema, tmp_path, damage, problem, lists_later
+):
+    url = postgres_server.url(schema)
+    async with asyncdb.open(url) as db:
+        await fill(db)
+        before = await described(db)
+        damaged, later = await put(db, "damaged", 1), await put(db, "later", 2)
+    assert (await salvage(url, tmp_path / "whole")).is_whole
+    with pytest.raises(asyncdb.FormatError, match="holds a database already"):
+        await salvage(url, url)
+
+    postgres_server.sql(f"{damage.format(schema)} WHERE tid = $1", damaged)
+    (part,) = (await salvage(url, tmp_path / "rest")).left_behind
+    assert part.problem.endswith(f"commit {damaged} {problem}") and PASSWORD not in part.place
+    assert part.tids == [later] * lists_later
+    async with asyncdb.open(tmp_path / "rest") as db:
+        assert (await described(db), await db.verify()) == (before, [])
 
 
 @pytest.fixture

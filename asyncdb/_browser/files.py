@@ -10,7 +10,7 @@ from starlette.responses import Response
 from asyncdb._browser.markup import NEW_LINE, Content, element, note, section, table
 from asyncdb._browser.objects import attributes_section, requested_entry, requested_object
 from asyncdb._browser.visit import PAGE_SIZE, Visit, pager
-from asyncdb._database.paths import check_path
+from asyncdb._database.files.paths import check_path
 from asyncdb._database.viewing.reader import Reader, reading
 from asyncdb._database.viewing.text import size_text
 from asyncdb._objects.blob import Blob

@@ -9,12 +9,12 @@ from typing import Annotated
 import typer
 
 from asyncdb._cli.output import JsonOption, fail, print_json, print_line
-from asyncdb._engine.attribute_dump import dump_tree
+from asyncdb._engine.attributes.dump import dump_tree
 from asyncdb._engine.disk import Disk, File
-from asyncdb._engine.forest_dump import dump_forest
-from asyncdb._engine.log_reader import WINDOW, BadRecord, LogReader
+from asyncdb._engine.larch.forest_dump import dump_forest
+from asyncdb._engine.log.reader import WINDOW, BadRecord, LogReader
+from asyncdb._engine.log.segments import Segment
 from asyncdb._engine.real_disk import RealDisk
-from asyncdb._engine.segments import Segment
 from asyncdb._formats import fs2, ftree, metadata_journal, metadata_tree
 
 KINDS = "a larch forest's folder, a metadata tree, a segment of the log or an ftree"

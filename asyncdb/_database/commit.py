@@ -12,10 +12,10 @@ from asyncdb._containers.rows import Rows
 from asyncdb._containers.table import Table
 from asyncdb._containers.table_edit import decode_membership, membership_key
 from asyncdb._containers.view import lookup
-from asyncdb._database.attribute_entries import describe_key
-from asyncdb._database.batch import too_large
-from asyncdb._database.request import Conflict, Request
+from asyncdb._database.attributes.entries import describe_key
 from asyncdb._database.session import Session
+from asyncdb._database.writing.batch import too_large
+from asyncdb._database.writing.request import Conflict, Request
 from asyncdb._errors import ConflictError, PackedError
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID
 from asyncdb._objects.persistent import get_oid

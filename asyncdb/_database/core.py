@@ -7,15 +7,15 @@ import uuid
 import anyio.lowlevel
 
 from asyncdb._blobs.cipher import Cipher, key_check
-from asyncdb._database.attribute_keeper import AttributeKeeper
-from asyncdb._database.batch import Parts
-from asyncdb._database.blobs import BlobStore
-from asyncdb._database.conflicts import Validator
-from asyncdb._database.heartbeat import Heartbeat
-from asyncdb._database.oids import Oids
+from asyncdb._database.attributes.keeper import AttributeKeeper
+from asyncdb._database.files.blobs import BlobStore
 from asyncdb._database.recent import RecentCommits
 from asyncdb._database.records import Records
-from asyncdb._database.writer import Writer
+from asyncdb._database.writing.batch import Parts
+from asyncdb._database.writing.conflicts import Validator
+from asyncdb._database.writing.heartbeat import Heartbeat
+from asyncdb._database.writing.oids import Oids
+from asyncdb._database.writing.writer import Writer
 from asyncdb._errors import FormatError, WrongKeyError
 from asyncdb._model import Identity
 from asyncdb._storage.backend import Backend

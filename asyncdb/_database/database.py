@@ -7,8 +7,8 @@ from typing import Self, TypeVar, TypeVarTuple
 
 from asyncdb import _limits
 from asyncdb._database import history, undo
-from asyncdb._database.blobs import Source
 from asyncdb._database.core import Core
+from asyncdb._database.files.blobs import Source
 from asyncdb._database.history import Commit
 from asyncdb._database.moments import tid_of
 from asyncdb._database.retries import Queues, Retries

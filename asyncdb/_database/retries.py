@@ -10,8 +10,8 @@ from collections import deque
 import anyio
 
 from asyncdb._database.core import Core
-from asyncdb._database.request import Conflict, Reservation
 from asyncdb._database.transaction import Transaction, request_of, take_turn
+from asyncdb._database.writing.request import Conflict, Reservation
 from asyncdb._errors import ConflictError
 from asyncdb._storage.threads import Waiter, wake
 

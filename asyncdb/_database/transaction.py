@@ -13,14 +13,14 @@ import anyio
 import anyio.lowlevel
 
 from asyncdb._containers.map import Map
-from asyncdb._database.attributes import Attributes
+from asyncdb._database.attributes.attrs import Attributes
 from asyncdb._database.commit import conflict_error, prepare
 from asyncdb._database.core import Core
-from asyncdb._database.files import Files
+from asyncdb._database.files.tree import Files
 from asyncdb._database.moments import time_of
-from asyncdb._database.request import Request, Reservation
 from asyncdb._database.savepoint import SiblingError, savepoint
 from asyncdb._database.session import Session
+from asyncdb._database.writing.request import Request, Reservation
 from asyncdb._errors import TransactionClosedError
 from asyncdb._model import FIRST_NODE_OID, FIRST_OID, ROOT_OID
 from asyncdb._objects.persistent import Persistent, get_oid, is_loaded, workspace_of

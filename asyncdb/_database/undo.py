@@ -10,14 +10,14 @@ from asyncdb._containers.keys import END
 from asyncdb._containers.map import Map
 from asyncdb._containers.rows import Rows
 from asyncdb._containers.view import View, lookup
-from asyncdb._database.attribute_map import AttributeMap
+from asyncdb._database.attributes.map import AttributeMap
 from asyncdb._database.commit import describe
-from asyncdb._database.conflicts import overlap
 from asyncdb._database.extension import decode_changes, is_hidden
-from asyncdb._database.file_edits import restore_files
+from asyncdb._database.files.file_edits import restore_files
 from asyncdb._database.history import is_users, writers_of
-from asyncdb._database.request import Conflict
 from asyncdb._database.session import Session
+from asyncdb._database.writing.conflicts import overlap
+from asyncdb._database.writing.request import Conflict
 from asyncdb._errors import ConflictError
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID
 

@@ -7,9 +7,10 @@ or is something else and is left alone.
 from collections.abc import Callable
 from contextlib import closing, suppress
 
-from asyncdb._engine import locks, segments
+from asyncdb._engine import locks
 from asyncdb._engine.disk import Disk
 from asyncdb._engine.files import TEMPORARY_SUFFIX, read_file, replace_file, tree_size
+from asyncdb._engine.log import segments
 from asyncdb._errors import FormatError, corruption
 from asyncdb._formats import format_file, fs2
 from asyncdb._model import Identity

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 
 from asyncdb._engine.disk import Disk, File
-from asyncdb._engine.head import HeadFile
+from asyncdb._engine.log.head import HeadFile
 
 FOLDER = "locks"
 OPENING = "locks/opening"

@@ -10,7 +10,7 @@ Failures are `StorageError` or `CorruptionError`, never an `OSError` or a driver
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Protocol
 
-from asyncdb._engine.attribute_store import AttributeStore
+from asyncdb._engine.attributes.store import AttributeStore
 from asyncdb._model import Identity, Logged, Observer, Progress, Revision, Summary
 
 SEGMENT_SIZE = 256 * 1024**2

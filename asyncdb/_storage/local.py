@@ -8,18 +8,19 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from typing import TypeVar
 
-from asyncdb._engine import checkpoints, folder, joining, locks, segments
-from asyncdb._engine.attribute_store import AttributeStore
-from asyncdb._engine.block_file import BlockFile
-from asyncdb._engine.chores import Chores
+from asyncdb._engine import folder, locks
+from asyncdb._engine.attributes.store import AttributeStore
+from asyncdb._engine.blocks.block_file import BlockFile
 from asyncdb._engine.disk import Disk
 from asyncdb._engine.files import storage_error, storage_errors, tree_size
-from asyncdb._engine.follower import Follower
-from asyncdb._engine.log_check import check_log
-from asyncdb._engine.log_writer import Fuse, LogWriter
-from asyncdb._engine.oid_index import OidIndex
-from asyncdb._engine.pack import pack
-from asyncdb._engine.pins import Pins
+from asyncdb._engine.log import checkpoints, joining, segments
+from asyncdb._engine.log.check import check_log
+from asyncdb._engine.log.chores import Chores
+from asyncdb._engine.log.follower import Follower
+from asyncdb._engine.log.oid_index import OidIndex
+from asyncdb._engine.log.pack import pack
+from asyncdb._engine.log.pins import Pins
+from asyncdb._engine.log.writer import Fuse, LogWriter
 from asyncdb._engine.tuning import Tuning
 from asyncdb._errors import Error, ReadOnlyError
 from asyncdb._model import Identity, Logged, Observer, Progress, Revision, Summary, WouldBlock

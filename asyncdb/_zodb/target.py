@@ -14,8 +14,8 @@ from asyncdb._blobs.store import BlockStore
 from asyncdb._containers.btree import TreeEdit
 from asyncdb._containers.edits import Draft, Written
 from asyncdb._containers.node import EMPTY, MAP, Node, decode_node, encode_node
-from asyncdb._database.blobs import TRIP
 from asyncdb._database.extension import HIDDEN
+from asyncdb._database.files.blobs import TRIP
 from asyncdb._database.upkeep.copying import BATCH_BYTES, Copier
 from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.reading import ledger_at

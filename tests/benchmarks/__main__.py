@@ -35,7 +35,9 @@ class Race(NamedTuple):
 RACES = {
     "one": Race("1 client, change one object, commit", rates.one_client, PEERS, ("write+sync",), 1, 1.5),
     "many": Race("64 clients, each on its own objects", rates.many_clients, PEERS, (), 5, 10),
-    "cached": Race("a snapshot that reads one cached object", rates.cached_reads, READERS, OTHER_READERS, 2, 4),
+    "cached": Race(
+        "a snapshot that reads one cached object", rates.cached_reads, READERS, OTHER_READERS, 2, 4
+    ),
     "cold": Race("random reads just after opening", rates.cold_reads, READERS, OTHER_READERS, 1.2, 3),
     "inserts": Race("inserts, 1,000 a commit", rates.inserts, ("ZODB",), ("aiosqlite", "LMDB"), 1.5, 4),
     "web1": Race("FastAPI, 90% reads, 1 worker", web.one_worker, ("SQLAlchemy",), (), 3, 6),

@@ -253,4 +253,6 @@ class BareSync:
         os.close(self.descriptor)
 
 
-STORES = {store.name: store for store in (Asyncdb, Zodb, ZodbConnection, Aiosqlite, Sqlalchemy, Lmdb, BareSync)}
+STORES = {
+    store.name: store for store in (Asyncdb, Zodb, ZodbConnection, Aiosqlite, Sqlalchemy, Lmdb, BareSync)
+}

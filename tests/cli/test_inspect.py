@@ -11,7 +11,7 @@ import pytest
 from typer.testing import CliRunner
 
 from asyncdb._cli import app
-from asyncdb._engine.attribute_store import AttributeStore
+from asyncdb._engine.attributes.store import AttributeStore
 from asyncdb._engine.real_disk import RealDisk
 from asyncdb._formats import fs2
 from asyncdb._formats.metadata_journal import Set

@@ -9,8 +9,8 @@ import pytest
 import asyncdb
 from asyncdb._database.database import core_of
 from asyncdb._database.moments import time_of
-from asyncdb._database.request import Request
 from asyncdb._database.viewing import commits
+from asyncdb._database.writing.request import Request
 from asyncdb._formats import record
 from asyncdb._objects import pickling
 from tests.cli.calls import (

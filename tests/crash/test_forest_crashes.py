@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from asyncdb._engine.forest import ForestDamaged
+from asyncdb._engine.larch.forest import ForestDamaged
 from tests.engine.test_forest import assert_is_a_tidy_larch_forest, key, open_forest
 from tests.harness.crashing_disk import CHANGES, CrashingDisk
 from tests.harness.images import disk_from

@@ -13,11 +13,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import asyncdb
-from asyncdb._database.attribute_keeper import AttributeKeeper
-from asyncdb._database.attribute_log import AttributeLog
-from asyncdb._database.attribute_map import AttributeMap
+from asyncdb._database.attributes.keeper import AttributeKeeper
+from asyncdb._database.attributes.log import AttributeLog
+from asyncdb._database.attributes.map import AttributeMap
 from asyncdb._database.database import core_of
-from asyncdb._engine.attribute_dump import dump_tree
+from asyncdb._engine.attributes.dump import dump_tree
 from asyncdb._engine.real_disk import RealDisk
 from asyncdb._formats import metadata_journal
 from asyncdb._formats.metadata_journal import Copy, Remove, Set, Unset

@@ -8,8 +8,8 @@ import anyio
 import pytest
 
 import asyncdb
-from asyncdb._database.blobs import TRIP
 from asyncdb._database.database import core_of
+from asyncdb._database.files.blobs import TRIP
 from asyncdb._engine.files import tree_size
 from asyncdb._engine.memory_disk import MemoryDisk
 from tests.harness.images import image_of

@@ -2,7 +2,7 @@ import anyio
 import pytest
 
 import asyncdb
-from asyncdb._database.file_edits import FileView
+from asyncdb._database.files.file_edits import FileView
 
 pytestmark = pytest.mark.anyio
 

@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import asyncdb
-from asyncdb._engine import space
+from asyncdb._engine.blocks import space
 from asyncdb._engine.memory_disk import MemoryDisk
 from tests.database.test_files import committed, contents
 from tests.harness.crashing_disk import CrashingDisk

@@ -6,7 +6,8 @@ import pytest
 
 import asyncdb
 from asyncdb import _limits
-from asyncdb._database import oids, recent
+from asyncdb._database import recent
+from asyncdb._database.writing import oids
 from tests.harness.gate import Gate
 from tests.shop import Abort, Item, User, gather, get, put
 

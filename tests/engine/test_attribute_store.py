@@ -9,8 +9,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asyncdb._engine import attribute_files
-from asyncdb._engine.attribute_store import FOLLOWED_AT_ONCE, SMALL_GAP, AttributeStore
+from asyncdb._engine.attributes import files as attribute_files
+from asyncdb._engine.attributes.store import FOLLOWED_AT_ONCE, SMALL_GAP, AttributeStore
 from asyncdb._engine.memory_disk import MemoryDisk
 from asyncdb._engine.real_disk import RealDisk
 from asyncdb._formats.metadata_journal import Copy, Remove, Set, Unset

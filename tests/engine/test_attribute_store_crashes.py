@@ -3,7 +3,7 @@ from contextlib import suppress
 
 import pytest
 
-from asyncdb._engine.attribute_store import AttributeStore
+from asyncdb._engine.attributes.store import AttributeStore
 from asyncdb._errors import StorageError
 from asyncdb._formats.metadata_journal import Copy, Remove, Set, Unset
 from tests.engine.attribute_history import History

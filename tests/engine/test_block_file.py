@@ -6,12 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asyncdb._engine import checked_pages, space
-from asyncdb._engine.block_file import BlockFile
+from asyncdb._engine import checked_pages
+from asyncdb._engine.blocks import space
+from asyncdb._engine.blocks.block_file import BlockFile
+from asyncdb._engine.blocks.mapped_extents import BLOCKS
+from asyncdb._engine.blocks.space_map import FTREE, SUMS
 from asyncdb._engine.files import read_file, tree_size
-from asyncdb._engine.mapped_extents import BLOCKS
 from asyncdb._engine.memory_disk import MemoryDisk
-from asyncdb._engine.space_map import FTREE, SUMS
 from asyncdb._errors import CorruptionError, ReadOnlyError
 from asyncdb._formats.ftree import read_ftree
 

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pytest
 
-from asyncdb._engine import space
-from asyncdb._engine.mapped_extents import BLOCKS
+from asyncdb._engine.blocks import space
+from asyncdb._engine.blocks.mapped_extents import BLOCKS
+from asyncdb._engine.blocks.space_map import FTREE
 from asyncdb._engine.real_disk import RealDisk
-from asyncdb._engine.space_map import FTREE
 from asyncdb._errors import StorageError
 from tests.engine.test_block_file import block, bodies, ignore, names, opened
 from tests.harness.crashing_disk import NEED_ROOM, CrashingDisk

@@ -4,8 +4,9 @@ import errno
 import threading
 import time
 
-from asyncdb._engine import chores, locks
-from asyncdb._engine.checkpoints import Checkpoints
+from asyncdb._engine import locks
+from asyncdb._engine.log import chores
+from asyncdb._engine.log.checkpoints import Checkpoints
 from asyncdb._engine.memory_disk import MemoryDisk
 from tests.harness.backends import PATIENCE, commit, eventually, read, thing
 from tests.harness.folders import SMALL, open_small

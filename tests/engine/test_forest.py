@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, precondition, rule
 
 from asyncdb._engine.files import read_file, remove_tree, replace_file, tree_size
-from asyncdb._engine.forest import Forest, ForestDamaged
-from asyncdb._engine.forest_dump import dump_forest
+from asyncdb._engine.larch.forest import Forest, ForestDamaged
+from asyncdb._engine.larch.forest_dump import dump_forest
 from asyncdb._engine.memory_disk import MemoryDisk
 from asyncdb._engine.real_disk import RealDisk
 from asyncdb._formats import larch

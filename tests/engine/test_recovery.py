@@ -4,8 +4,8 @@ from functools import cache
 
 import pytest
 
+from asyncdb._engine.log.salvage import Salvage
 from asyncdb._engine.memory_disk import MemoryDisk
-from asyncdb._engine.salvage import Salvage
 from asyncdb._errors import CorruptionError, FormatError
 from asyncdb._formats import fs2
 from tests.engine.test_log import closed_image, transactions_of

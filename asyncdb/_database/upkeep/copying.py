@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 
-from asyncdb._database.batch import RECORD_OVERHEAD
 from asyncdb._database.ledger import Ledger
 from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.reading import pages
+from asyncdb._database.writing.batch import RECORD_OVERHEAD
 from asyncdb._errors import FormatError
 from asyncdb._model import LEDGER_OID, Identity, Logged, WouldBlock
 from asyncdb._storage.backend import SEGMENT_SIZE, Backend, Options

@@ -16,9 +16,9 @@ from asyncdb._database.cache import Cached
 from asyncdb._database.core import Core
 from asyncdb._database.extension import HIDDEN
 from asyncdb._database.records import node_in
-from asyncdb._database.request import Request
 from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.reading import pages
+from asyncdb._database.writing.request import Request
 from asyncdb._model import MEMBERSHIP_OID
 from asyncdb._storage.backend import Backend
 

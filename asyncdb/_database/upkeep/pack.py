@@ -11,16 +11,16 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from asyncdb._containers.edits import Draft
-from asyncdb._database.attribute_orphans import drop_orphaned_attributes
+from asyncdb._database.attributes.orphans import drop_orphaned_attributes
 from asyncdb._database.core import Core
 from asyncdb._database.extension import ENDS_PACK, HIDDEN
 from asyncdb._database.ledger import Ledger, decode_ledger
 from asyncdb._database.moments import MICROSECOND, tid_of
-from asyncdb._database.request import Request
 from asyncdb._database.upkeep.block_sweep import BlockSweep
 from asyncdb._database.upkeep.job import Job, upkeep_turn
 from asyncdb._database.upkeep.membership import forget_removed_tables
 from asyncdb._database.upkeep.reading import last_visible
+from asyncdb._database.writing.request import Request
 from asyncdb._errors import Error, ReadOnlyError
 from asyncdb._model import LEDGER_OID, Progress
 

@@ -10,7 +10,7 @@ from asyncdb._blobs.listing import Listings, read_node
 from asyncdb._blobs.store import BlockStore
 from asyncdb._database.core import KEY_SIZE, new_identity
 from asyncdb._database.extension import HIDDEN, without_container
-from asyncdb._database.file_edits import listing_record, listing_root
+from asyncdb._database.files.file_edits import listing_record, listing_root
 from asyncdb._database.ledger import Ledger, decode_ledger
 from asyncdb._database.upkeep.blob_check import BadBlob, BlobCheck
 from asyncdb._database.upkeep.copying import Copier, opened_target, target_opener
@@ -18,11 +18,11 @@ from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.problems import MALFORMED
 from asyncdb._database.upkeep.reading import pages
 from asyncdb._database.upkeep.stored_log import StoredLog
-from asyncdb._engine.block_file import BlockFile
+from asyncdb._engine.blocks.block_file import BlockFile
 from asyncdb._engine.disk import Disk
+from asyncdb._engine.log.salvage import LeftBehind, Salvage
 from asyncdb._engine.reachability import OidSet
 from asyncdb._engine.real_disk import RealDisk
-from asyncdb._engine.salvage import LeftBehind, Salvage
 from asyncdb._errors import CorruptionError, FormatError, WrongKeyError
 from asyncdb._formats import record
 from asyncdb._formats.block import Address, Descriptor

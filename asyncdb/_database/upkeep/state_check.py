@@ -9,7 +9,7 @@ from asyncdb._containers.key_reader import read_key
 from asyncdb._containers.keys import END
 from asyncdb._containers.node import HIDDEN, INNER, MAP, TABLE, Node, decode_node
 from asyncdb._containers.table_edit import decode_membership
-from asyncdb._database import attribute_entries
+from asyncdb._database.attributes import entries as attribute_entries
 from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.problems import MALFORMED, Problems
 from asyncdb._database.upkeep.reading import ledger_at, pages

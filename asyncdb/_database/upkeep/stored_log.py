@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from asyncdb._engine.salvage import LeftBehind
+from asyncdb._engine.log.salvage import LeftBehind
 from asyncdb._errors import CorruptionError
 from asyncdb._model import Identity, Logged
 from asyncdb._storage.backend import Backend

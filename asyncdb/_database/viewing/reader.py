@@ -11,9 +11,9 @@ from asyncdb._containers.counter import COUNTER, decode_counter
 from asyncdb._containers.indexes import DEFINITIONS, Index, decode_definitions
 from asyncdb._containers.key_reader import decode_key
 from asyncdb._containers.view import View, lookup
-from asyncdb._database import attribute_entries
+from asyncdb._database.attributes import entries as attribute_entries
 from asyncdb._database.core import Core
-from asyncdb._database.file_edits import PAGE, FileView
+from asyncdb._database.files.file_edits import PAGE, FileView
 from asyncdb._database.history import is_users
 from asyncdb._database.session import Session
 from asyncdb._database.transaction import session_at

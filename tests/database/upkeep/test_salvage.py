@@ -3,7 +3,7 @@ import pytest
 import asyncdb
 from asyncdb import CorruptionError, FormatError, PackedError, WrongKeyError
 from asyncdb._database.database import core_of
-from asyncdb._database.file_edits import listing_root
+from asyncdb._database.files.file_edits import listing_root
 from asyncdb._database.upkeep import copying
 from asyncdb._database.upkeep.backup import backup
 from asyncdb._database.upkeep.salvage import salvage

@@ -17,10 +17,10 @@ from asyncdb._containers.btree import TreeEdit
 from asyncdb._containers.indexes import DEFINITIONS, POSTING, ROW, Definitions, Index, decode_row
 from asyncdb._containers.node import HIDDEN, INNER, MAP, TABLE, Node, decode_node, encode_node
 from asyncdb._database.database import core_of
-from asyncdb._database.file_edits import listing_record, listing_root
-from asyncdb._database.request import Request
+from asyncdb._database.files.file_edits import listing_record, listing_root
 from asyncdb._database.upkeep import problems
 from asyncdb._database.upkeep.reindex import reindex
+from asyncdb._database.writing.request import Request
 from asyncdb._formats import listing, record
 from asyncdb._formats.block import decode_descriptor, encode_descriptor
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, LEDGER_OID, MEMBERSHIP_OID, Logged

@@ -1,0 +1,1 @@
+"""Attributes: their hidden container, and keeping the attribute store up with it."""

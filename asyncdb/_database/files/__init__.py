@@ -1,0 +1,1 @@
+"""Blobs, and the tree of files."""

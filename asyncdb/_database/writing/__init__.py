@@ -1,0 +1,1 @@
+"""What runs on the writer's thread: finding conflicts, and building and committing batches."""

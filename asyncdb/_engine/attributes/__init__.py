@@ -1,0 +1,1 @@
+"""The attribute store: a metadata tree and its journal."""

@@ -1,0 +1,1 @@
+"""The block file, and the ftree that maps it."""

@@ -1,0 +1,1 @@
+"""Larch forests: copy-on-write B-trees that share their nodes."""

@@ -18,6 +18,7 @@ Item = tuple[Any, Any]
 """An own write: the key and the value, as the user gave them."""
 
 MISSING: Any = object()
+PLAIN_KEYS = frozenset({str, int, bytes})
 IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes})
 # Above every real oid.
 PROVISIONAL = 1 << 63
@@ -229,6 +230,11 @@ class Items(View[Item]):
                 entries.setdefault(encoded, item)
                 continue
             try:
+                key, value = item
+                if type(key) in PLAIN_KEYS and isinstance(value, Persistent):
+                    # The whole of a bulk load, so it takes the short way.
+                    entries[encoded] = entry.TAGGED_OID.pack(entry.REFERENCE, workspace.adopt(value))
+                    continue
                 stored = self.entry_of(workspace, item)
             except OutOfOids:
                 stored = await host.adopting(self.entry_of, workspace, item)
@@ -243,7 +249,7 @@ class Items(View[Item]):
             stored = entry.reference(workspace.adopt(value))
         else:
             stored = entry.value(workspace.encode_value(value, _place(key)))
-        if type(key) is int or is_plain(key):
+        if is_plain(key):
             return stored
         return entry.spelled(workspace.encode_value(key, "a key of a Map"), stored)
 

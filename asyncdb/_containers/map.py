@@ -8,7 +8,7 @@ from asyncdb._containers.host import Host, StoredContainer
 from asyncdb._containers.items import MISSING, Items
 from asyncdb._containers.keys import encode_key
 from asyncdb._containers.node import MAP
-from asyncdb._objects.persistent import Persistent, register_container
+from asyncdb._objects.persistent import Persistent, register_container, workspace_of
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -59,6 +59,12 @@ class Map(StoredContainer, Generic[K, V]):
     def _placed(self, container: "Map[Any, Any]") -> None:
         """Hears that it was made a value of `container`."""
 
+    async def _give_turn(self) -> None:
+        """A lookup among cached nodes or own writes never suspends, so neither would a loop of them."""
+        host = self._items.host
+        if host is not None and host.turn_is_due():
+            await host.turn()
+
     async def _value(self, key: object, default: object = MISSING) -> Any:
         workspace, made = self._asyncdb_workspace, self._made
         # Most lookups find a cached object under a simple key, in a map that has no own writes.
@@ -68,6 +74,7 @@ class Map(StoredContainer, Generic[K, V]):
             found = host.cached_referent(self._asyncdb_oid or 0, encode_key(key, workspace.adopt))
             if found is not None:
                 return found
+        await self._give_turn()
         return await self._items.value(workspace, key, default)
 
     if TYPE_CHECKING:
@@ -87,11 +94,13 @@ class Map(StoredContainer, Generic[K, V]):
 
     async def contains(self, key: K) -> bool:
         """Whether the key is there. The value is not loaded."""
+        await self._give_turn()
         self._check_open()
         return await self._items.get(self._items.encode(key)) is not None
 
     async def count(self) -> int:
         """The number of keys, without a scan. It conflicts with any insert or delete."""
+        await self._give_turn()
         self._check_open()
         return await self._items.count()
 
@@ -100,10 +109,11 @@ class Map(StoredContainer, Generic[K, V]):
         encoded = items.encode(key)
         if workspace is not None:
             workspace.check_writable()
-            if isinstance(value, Persistent):
+        if isinstance(value, Persistent):
+            if workspace is not None and workspace_of(value) is not None:
                 workspace.check_own(value)
-        if isinstance(value, Map):
-            value._placed(self)
+            if issubclass(type(value), Map):
+                cast("Map[Any, Any]", value)._placed(self)
         items.put(encoded, (key, value))
 
     def __delitem__(self, key: K) -> None:
@@ -124,6 +134,7 @@ class Map(StoredContainer, Generic[K, V]):
 
     async def setdefault(self, key: K, default: V) -> V:
         """The value; if there is none, `default` is stored first."""
+        await self._give_turn()
         self._check_open()
         encoded = self._items.encode(key)
         found = await self._items.get(encoded)
@@ -138,6 +149,7 @@ class Map(StoredContainer, Generic[K, V]):
     async def pop(self, key: K, default: D) -> V | D: ...
     async def pop(self, key: K, default: object = MISSING) -> object:
         """Removes the key and gives its value; else `default`, or with none given, `KeyError`."""
+        await self._give_turn()
         self._check_writable()
         value = await self._items.pop(self._items.encode(key))
         if value is MISSING and default is MISSING:

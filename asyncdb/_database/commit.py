@@ -1,5 +1,6 @@
 """From a transaction's live objects to a request for the writer, and from its verdict to an error."""
 
+from time import monotonic
 from typing import cast
 
 from asyncdb import _limits
@@ -40,7 +41,7 @@ async def prepare(session: Session) -> Request:
     only_told = await _tell_tables(session, records) if records else ()
     edits: list[Edit] = []
     for oid, new, participant in session.holders() if workspace.new or session.participants else ():
-        if session.turn_is_due():
+        if monotonic() > session.core.next_turn:
             await session.turn()
         if new is not None:
             try:

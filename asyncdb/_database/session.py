@@ -5,7 +5,7 @@ It is the `Host` of the objects and containers floors.
 
 from collections.abc import Callable, Iterable, Iterator
 from time import monotonic
-from typing import TypeVar, TypeVarTuple, cast
+from typing import TypeVar, TypeVarTuple
 
 from asyncdb._containers.edits import Reads
 from asyncdb._containers.host import Participant, StoredContainer, participant_of
@@ -184,7 +184,7 @@ class Session:
             while seen_new < len(new):
                 obj = new[seen_new]
                 seen_new += 1
-                oid = cast(int, get_oid(obj))
+                oid = get_oid(obj) or 0
                 if isinstance(obj, StoredContainer):
                     participants[oid] = participant_of(obj)
                 else:

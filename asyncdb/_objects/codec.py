@@ -1,6 +1,7 @@
 """Whole records from states, and states from records."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from asyncdb import _limits
@@ -33,6 +34,25 @@ def encode_object(obj: Persistent, refer: Refer, blob_source: BlobSource) -> Enc
     layout = layout_of(type(obj))
     naming = layout.naming
     return _encode(naming.name, naming.version, taken_apart(layout.state_of, obj), refer, blob_source)
+
+
+def encode_usual(obj: Persistent) -> bytes | None:
+    """The record of an object with its class's usual fields, all of them scalars; else `None`.
+
+    Most objects are such, and this takes a third of the time of `encode_object` to give the same bytes.
+    """
+    layout = type(obj)._asyncdb_layout
+    fields = layout.usual_fields(obj)
+    if fields is None or len(fields) > pickling.MOST_SIMPLE_FIELDS:
+        return None
+    if not pickling.SCALARS.issuperset(map(type, fields.values())):
+        return None
+    return pickling.dump_after(_simple_start(layout.naming.name, layout.naming.version), fields)
+
+
+@lru_cache(maxsize=1024)
+def _simple_start(name: str, version: int) -> bytes:
+    return record_format.encode(name, version, (), (), pickling.SIMPLE)
 
 
 def encode_value(value: object, refer: Refer, blob_source: BlobSource) -> Encoded:

@@ -107,6 +107,11 @@ class Layout:
             return state
         return self._without_volatile(_as_fields(state))
 
+    def usual_fields(self, instance: object) -> dict[str, object] | None:
+        """The live `__dict__`, if that is the instance's state and has the names that it usually has."""
+        fields = instance.__dict__
+        return fields if type(instance) is self.cls and tuple(fields) == self._usual[0] else None
+
     def fill_usual(self, instance: Any, fields: dict[str, object]) -> bool:
         """`fill` for the fields that the class usually has, which it copies. Else it declines."""
         names, template = self._usual

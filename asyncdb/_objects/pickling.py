@@ -10,6 +10,7 @@ The data is a tree of scalars, lists, dicts and tuples. Each tuple is a tagged n
 
 import io
 import pickle
+from types import SimpleNamespace
 from typing import Any, NoReturn
 
 from zodbpickle import pickle as zodbpickle
@@ -34,7 +35,7 @@ class _Unpickler(pickle.Unpickler):
 
 # Making a pickler or an unpickler costs more than using it on a small state. Whoever uses one takes it out of
 # its list meanwhile, which is safe among threads, and one that failed is not put back.
-_writers: list[tuple[io.BytesIO, Any]] = []
+_writers: list[tuple[list[bytes], Any]] = []
 _readers: list[tuple[io.BytesIO, "io.BufferedReader[Any]", _Unpickler]] = []
 
 
@@ -49,15 +50,20 @@ def dump_simple(state: object) -> bytes | None:
             return None
     elif type(state) not in SCALARS:
         return None
+    return dump_after(SIMPLE, state)
+
+
+def dump_after(start: bytes, state: object) -> bytes:
+    """`start`, then the pickle of a state that is known to be simple."""
     try:
         writer = _writers.pop()
     except IndexError:
         writer = _new_writer()
-    file, pickler = writer
+    pieces, pickler = writer
+    pieces.append(start)
     pickler.dump(state)
-    data = file.getvalue()
-    file.seek(1)
-    file.truncate()
+    data = b"".join(pieces)
+    pieces.clear()
     _writers.append(writer)
     return data
 
@@ -92,12 +98,11 @@ def load(state: bytes) -> tuple[Any, bool]:
     return data, simple
 
 
-def _new_writer() -> tuple[io.BytesIO, Any]:
-    file = io.BytesIO()
-    file.write(SIMPLE)
-    pickler = zodbpickle.Pickler(file, PROTOCOL)
+def _new_writer() -> tuple[list[bytes], Any]:
+    pieces: list[bytes] = []
+    pickler = zodbpickle.Pickler(SimpleNamespace(write=pieces.append), PROTOCOL)
     pickler.fast = True
-    return file, pickler
+    return pieces, pickler
 
 
 def _new_reader() -> tuple[io.BytesIO, "io.BufferedReader[Any]", _Unpickler]:

@@ -328,7 +328,10 @@ class Workspace:
 
     def record_of(self, obj: Persistent) -> bytes | None:
         """The record to store for a loaded or adopted object, or `None` if it is stored and unchanged."""
-        return self._changed(codec.encode_object, obj, self._records.get(self.adopt(obj)), None)
+        stored = self._records.get(self.adopt(obj))
+        if not self._fingerprints and (record := codec.encode_usual(obj)) and len(record) <= _limits.RECORD:
+            return None if record == stored else record
+        return self._changed(codec.encode_object, obj, stored, None)
 
     def encode_value(self, value: object, where: str) -> bytes:
         """The record of a container's plain value. `where` names its place in errors."""

@@ -33,7 +33,7 @@ class Race(NamedTuple):
 
 
 RACES = {
-    "one": Race("1 client, change one object, commit", rates.one_client, PEERS, ("write+sync",), 1, 1.5),
+    "one": Race("1 client, change one object, commit", rates.one_client, PEERS, ("append+sync",), 1, 1.5),
     "many": Race("64 clients, each on its own objects", rates.many_clients, PEERS, (), 5, 10),
     "cached": Race(
         "a snapshot that reads one cached object", rates.cached_reads, READERS, OTHER_READERS, 2, 4
@@ -51,6 +51,10 @@ def apart(function, *arguments, copies=1):
             each.result() for each in [pool.submit(run_async, function, *arguments) for _ in range(copies)]
         ]
     return results if copies > 1 else results[0]
+
+
+def verdict(is_met):
+    return "met" if is_met else "MISSED"
 
 
 def medians(results):
@@ -71,29 +75,34 @@ class Bench:
         return folder
 
     def rates(self, workload, entrants):
-        """Entrants are pairs of a store and a size."""
-        rounds = [
-            [apart(workload, name, self.folder(name, size), size, self.seconds) for name, size in entrants]
-            for _ in self.rounds
-        ]
-        return medians(rounds)
+        """For each entrant, a pair of a store and a size, its rate in each round. They take turns to start."""
+        found = {entrant: [] for entrant in entrants}
+        for number in self.rounds:
+            first = number % len(entrants)
+            for name, size in entrants[first:] + entrants[:first]:
+                found[name, size].append(apart(workload, name, self.folder(name, size), size, self.seconds))
+        return list(found.values())
 
     def race(self, race):
         names = ["asyncdb", *race.against, *race.also]
-        found = dict(
+        rounds = dict(
             zip(names, self.rates(race.workload, [(name, self.small) for name in names]), strict=True)
         )
+        found = {name: median(each) for name, each in rounds.items()}
         best = max(race.against, key=found.get)
         ratio = found["asyncdb"] / found[best]
-        verdict = "aim met" if ratio >= race.aim else "met" if ratio >= race.must else "MISSED"
-        print(f"\n{race.title}: {ratio:.2f}x {best} (must {race.must}x, aim {race.aim}x: {verdict})")
+        met = "aim met" if ratio >= race.aim else verdict(ratio >= race.must)
+        print(f"\n{race.title}: {ratio:.2f}x {best} (must {race.must}x, aim {race.aim}x: {met})")
         for name, rate in found.items():
-            print(f"  {name:<11}{rate:>10,.0f}/s {'#' * max(1, round(50 * rate / max(found.values())))}")
+            spread = f"{min(rounds[name]):,.0f}-{max(rounds[name]):,.0f}"
+            bar = "#" * max(1, round(40 * rate / max(found.values())))
+            print(f"  {name:<12}{rate:>8,.0f}/s {spread:>16} {found['asyncdb'] / rate:>6.2f}x {bar}")
 
     def growth(self):
         print(f"\nasyncdb at {self.small:,} and {self.large:,} objects")
-        for race in list(RACES.values())[:5]:
-            small, large = self.rates(race.workload, [("asyncdb", self.small), ("asyncdb", self.large)])
+        for race in RACES.values():
+            sizes = [("asyncdb", self.small), ("asyncdb", self.large)]
+            small, large = map(median, self.rates(race.workload, sizes))
             print(f"  {race.title:<42}{small:>9,.0f}/s{large:>9,.0f}/s  {large / small:.2f}x")
 
     def recovery(self):
@@ -106,12 +115,14 @@ class Bench:
             return apart(costs.open_time, folder, objects)
 
         small, large = medians([after_kill(self.small), after_kill(self.large)] for _ in self.rounds)
-        print(f"\nopening after a kill: {large / small:.2f}x at ten times the data (must be under 2x)")
+        met = verdict(large < 2 * small)
+        print(f"\nopening after a kill: {large / small:.2f}x at ten times the data (must be under 2x: {met})")
         print(f"  {small:.1f} ms at {self.small:,} objects, {large:.1f} ms at {self.large:,}")
 
     def stall(self):
         longest, took = medians(apart(costs.stall, self.top / "stall", self.small) for _ in self.rounds)
-        print(f"\nthe loop's longest stall: {longest / took:.1%} of the commit (must be under 5%, aim 1%)")
+        met = "aim met" if longest < took / 100 else verdict(longest < took / 20)
+        print(f"\nthe longest stall: {longest / took:.1%} of the commit (must be under 5%, aim 1%: {met})")
         print(f"  {longest:.0f} ms; the commit of {self.small:,} objects took {took:.0f} ms")
 
     def contention(self):
@@ -125,7 +136,8 @@ class Bench:
         alone, *found = medians(measure() for _ in self.rounds)
         print(f"\ndb.run on one object (must be 0.5x or more of one client's {alone:,.0f}/s)")
         for title, (rate, longest) in (("64 tasks", found[:2]), ("4 processes of 16", found[2:])):
-            print(f"  {title:<18}{rate:>7,.0f}/s  {rate / alone:.2f}x  longest call {longest:.0f} ms")
+            met = verdict(rate >= alone / 2)
+            print(f"  {title:<18}{rate:>7,.0f}/s  {rate / alone:.2f}x ({met})  longest call {longest:.0f} ms")
 
     def memory(self):
         print("\nmemory added, with a 16 MiB cache")
@@ -151,8 +163,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of: {' '.join(parts)}")
     parser.add_argument("--objects", type=int, default=100_000)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, default=2)
+    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=1.5)
     parser.add_argument("--folder", default=".", help="on the disk to measure; /tmp may be in memory")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(parts):

@@ -61,7 +61,8 @@ async def stall(folder, objects):
                 tx.root["accounts"] = accounts
             took = time.perf_counter() - start
             await db.pack()
-        # Closing has waited for the checkpoint.
+        # Closing has waited for the checkpoint, and the ticker needs a turn to see the end of that.
+        await asyncio.sleep(0.005)
         ticker.cancel()
     return 1000 * longest, 1000 * took
 

@@ -88,12 +88,12 @@ async def cold_reads(name, folder, objects, seconds):
 
 
 async def inserts(name, folder, objects, seconds):
-    """Into a new database, up to the full size."""
+    """Into a new database, up to the full size. Closing counts, since it does work that was put off."""
     with TemporaryDirectory(dir=Path(folder).parent) as scratch:
         async with opened(name, scratch) as store:
             start = time.perf_counter()
             await fill(store, 0, objects)
-            return objects / (time.perf_counter() - start)
+        return objects / (time.perf_counter() - start)
 
 
 def run_async(function, *arguments):

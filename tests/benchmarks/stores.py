@@ -174,7 +174,11 @@ class Sqlalchemy:
     name = "SQLAlchemy"
 
     async def open(self, folder):
-        self.engine = create_async_engine(f"sqlite+aiosqlite:///{folder}/db.sqlite", pool_timeout=120)
+        self.engine = create_async_engine(
+            f"sqlite+aiosqlite:///{folder}/db.sqlite", pool_size=15, max_overflow=0, pool_timeout=120
+        )
+        # As for aiosqlite. It also keeps updates from being lost, since no BEGIN precedes the SELECT.
+        self.writing = asyncio.Lock()
         self.sessions = async_sessionmaker(self.engine, expire_on_commit=False)
 
         @event.listens_for(self.engine.sync_engine, "connect")
@@ -192,7 +196,7 @@ class Sqlalchemy:
             session.add_all(AccountRow(id=key, **fields_of(key)) for key in keys)
 
     async def change(self, key):
-        async with self.sessions.begin() as session:
+        async with self.writing, self.sessions.begin() as session:
             (await session.get(AccountRow, key)).balance += 1
 
     async def read(self, key):
@@ -237,7 +241,7 @@ class Lmdb:
 class BareSync:
     """The floor: 250 bytes appended and synced, on the loop, with no database."""
 
-    name = "write+sync"
+    name = "append+sync"
 
     async def open(self, folder):
         self.descriptor = os.open(Path(folder, "bare"), os.O_WRONLY | os.O_CREAT | os.O_APPEND)

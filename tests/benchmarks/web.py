@@ -44,7 +44,7 @@ def sqlalchemy_app():
     @asynccontextmanager
     async def lifespan(app):
         async with opened("SQLAlchemy", os.environ["BENCH_FOLDER"]) as store:
-            yield {"sessions": store.sessions}
+            yield {"sessions": store.sessions, "writing": store.writing}
 
     app = FastAPI(lifespan=lifespan)
 
@@ -55,7 +55,7 @@ def sqlalchemy_app():
 
     @app.post("/accounts/{key}")
     async def change(key: int, request: Request) -> dict:
-        async with request.state.sessions.begin() as session:
+        async with request.state.writing, request.state.sessions.begin() as session:
             account = await session.get(AccountRow, key)
             account.balance += 1
         return shown(account)
@@ -79,7 +79,7 @@ class Client(asyncio.Protocol):
 
     def data_received(self, data):
         self.received += data
-        if not self.answer.done() and (self.received.endswith(b"}") or data.startswith(b"HTTP/1.1 5")):
+        if not self.answer.done() and (self.received.endswith(b"}") or self.received[9:10] != b"2"):
             self.answer.set_result(self.received)
 
 

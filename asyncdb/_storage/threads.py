@@ -153,8 +153,10 @@ class Workers:
             with self._lock:
                 self._idle -= 1
                 if not self._idle and len(self._threads) < MAX_WORKERS:
-                    self._idle += 1
-                    self._threads.append(start_thread("worker", self._work))
+                    # If the system has no thread to spare, this job must still be done. Others then queue.
+                    with suppress(RuntimeError):
+                        self._threads.append(start_thread("worker", self._work))
+                        self._idle += 1
             _settle(*job)
             with self._lock:
                 self._idle += 1

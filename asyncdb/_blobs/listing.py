@@ -3,13 +3,12 @@
 A listing is known by the descriptor of its root; `None` is the empty one. Paths are UTF-8.
 """
 
-import threading
 from bisect import bisect_left, bisect_right
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, islice, pairwise
 
 from asyncdb._blobs.store import BlockBatch, BlockStore
+from asyncdb._engine.node_cache import NodeCache
 from asyncdb._formats.block import Address, Descriptor, Kind
 from asyncdb._formats.listing import (
     Node,
@@ -39,9 +38,7 @@ class Listings:
     def __init__(self, store: BlockStore, *, node_size: int = NODE_SIZE, cached_bytes: int = CACHED_BYTES):
         self._store = store
         self._node_size = node_size
-        self._cache: OrderedDict[Address, Node] = OrderedDict()
-        self._cache_room = cached_bytes
-        self._cache_mutex = threading.Lock()
+        self._cache: NodeCache[Address, Node] = NodeCache(cached_bytes, lambda address, _: address.length)
 
     def get(self, root: Descriptor | None, path: bytes, *, wait: bool = True) -> Descriptor | None:
         """Without `wait`, this and `scan` raise `WouldBlock` rather than read a node that is not cached."""
@@ -62,28 +59,19 @@ class Listings:
         subtree = editor.edit_root(self.node(root.address) if root else Node(True, [], []), edits)
         batch.flush()
         for address, node in written.items():
-            self._remember(address, node)
+            self._cache.add(address, node)
         return Descriptor(subtree.address, Kind.LISTING, subtree.paths, bytes(32)) if subtree else None
 
     def node(self, address: Address, *, wait: bool = True) -> Node:
         """Shared with other callers, so not to be changed."""
-        with self._cache_mutex:
-            if node := self._cache.get(address):
-                self._cache.move_to_end(address)
-                return node
-        if not wait:
-            raise WouldBlock
+        try:
+            return self._cache.get(address)
+        except WouldBlock:
+            if not wait:
+                raise
         node = read_node(self._store, address)
-        self._remember(address, node)
+        self._cache.add(address, node)
         return node
-
-    def _remember(self, address: Address, node: Node) -> None:
-        with self._cache_mutex:
-            if address not in self._cache:
-                self._cache[address] = node
-                self._cache_room -= address.length
-            while self._cache_room < 0:
-                self._cache_room += self._cache.popitem(last=False)[0].length
 
     def _scan(
         self, address: Address, start: bytes, stop: bytes, wait: bool

@@ -6,7 +6,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 BLOCK_SIZE = 65_536
-ADDRESS = struct.Struct(">32s32sHH")
+# Name, MAC, offset and length.
 PADDED_ADDRESS = struct.Struct(">32s32sHH32x")
 # Blocks at or below the node, addresses in it, the file's length and its SHA-256.
 NODE_HEADER = struct.Struct(">QQQ32s1480x")

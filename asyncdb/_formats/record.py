@@ -7,11 +7,13 @@ import struct
 from collections.abc import Collection
 from typing import NamedTuple
 
+from asyncdb._formats.block import DESCRIPTOR
+
 # Length of the class name, class version, number of oids, number of blobs.
 HEADER = struct.Struct("<HHII")
 OID = struct.Struct("<Q")
-BLOB_SIZE = 109
-"""A blob in a header: its address (68), what that leads to (1), its size (8) and its SHA-256 (32)."""
+BLOB_SIZE = DESCRIPTOR.size
+"""A header lists each blob as its descriptor."""
 
 
 class Record(NamedTuple):

@@ -9,6 +9,7 @@ from contextlib import ExitStack, closing, suppress
 from typing import TypeVar
 
 from asyncdb._engine import folder, locks
+from asyncdb._engine.attributes import files as attribute_files
 from asyncdb._engine.attributes.store import AttributeStore
 from asyncdb._engine.blocks.block_file import BlockFile
 from asyncdb._engine.disk import Disk
@@ -218,7 +219,7 @@ class LocalBackend:
         follower = self._follower
         with storage_errors(f"reindex {self.location}"), locks.holding(self._disk, locks.PACK, shared=True):
             follower.refresh()
-            finished = segments.chain(follower.index.origin, follower.index.tip.segment)[:-1]
+            finished = segments.finished(follower.index.origin, follower.index.tip.segment)
             for done, number in enumerate(finished):
                 progress("Indexing segments", done, len(finished))
                 follower.indexes.write(number)
@@ -240,7 +241,7 @@ class LocalBackend:
                 "log": log,
                 "index": index + tree_size(disk, checkpoints.FOLDER),
                 "blobs": tree_size(disk, folder.BLOBS) - tree_size(disk, folder.KEY),
-                "attributes": tree_size(disk, "attrs"),
+                "attributes": tree_size(disk, attribute_files.FOLDER),
             }
 
     def mark_complete(self) -> None:

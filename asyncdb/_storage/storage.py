@@ -19,7 +19,7 @@ Arguments = TypeVarTuple("Arguments")
 PIN_INTERVAL = 0.5
 WATCH_INTERVAL = 0.2
 
-log = logging.getLogger("asyncdb")
+logger = logging.getLogger("asyncdb")
 
 
 class Storage:
@@ -111,7 +111,7 @@ class Storage:
             except Exception as error:
                 # With nobody to tell, the next caller meets the same failure.
                 if not isinstance(error, Error):
-                    log.exception("Following %s failed.", self.backend.location)
+                    logger.exception("Following %s failed.", self.backend.location)
                 for waiter, _ in requests:
                     waiter.error = error
             if time.monotonic() >= pin_due:
@@ -151,7 +151,7 @@ class Storage:
                         self.backend.refresh()
                 except Error as error:
                     # A feed outlasts a server's restart, and catches up afterwards.
-                    log.debug("The change feed is waiting for storage: %s", error)
+                    logger.debug("The change feed is waiting for storage: %s", error)
                     time.sleep(WATCH_INTERVAL)
                 self.tell_listeners()
 

@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asyncdb._engine import checked_pages
-from asyncdb._engine.blocks import space
+from asyncdb._engine.blocks import checked_pages, space
 from asyncdb._engine.blocks.block_file import BlockFile
 from asyncdb._engine.blocks.mapped_extents import BLOCKS
 from asyncdb._engine.blocks.space_map import FTREE, SUMS

@@ -5,11 +5,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from functools import partial
 
+from asyncdb._engine.batching import batched
+from asyncdb._engine.blocks.checked_pages import BadPage
 from asyncdb._engine.blocks.extents import Extents
 from asyncdb._engine.blocks.mapped_extents import BLOCKS, FOLDER, MappedExtents
 from asyncdb._engine.blocks.space import Space
 from asyncdb._engine.blocks.space_map import FTREE, NAME_LEVELS, SpaceMap
-from asyncdb._engine.checked_pages import BadPage
 from asyncdb._engine.disk import Disk
 from asyncdb._engine.files import storage_errors
 from asyncdb._errors import CorruptionError, ReadOnlyError
@@ -59,7 +60,9 @@ class BlockFile:
         with storage_errors(f"read {self._place}"):
             if (mapped := self._open()) is None:
                 return list(names)
-            return [name for batch in _batches(names) for name in mapped.locked(partial(_missing, batch))]
+            return [
+                name for batch in batched(names, _BATCH) for name in mapped.locked(partial(_missing, batch))
+            ]
 
     def sync(self) -> None:
         if self._read_only:
@@ -84,7 +87,7 @@ class BlockFile:
         self._check_writable()
         with storage_errors(f"free space in {self._place}"):
             if mapped := self._open():
-                for batch in _batches(names):
+                for batch in batched(names, _BATCH):
                     mapped.locked(partial(mapped.checkpoint, freed=batch), write=True)
 
     def check(self, progress: Progress) -> list[str]:
@@ -143,10 +146,6 @@ class BlockFile:
                     self._disk.sync_folder("")
                 self._mapped = MappedExtents(self._disk, read_only=self._read_only)
             return self._mapped
-
-
-def _batches(names: Sequence[bytes]) -> Iterator[Sequence[bytes]]:
-    return (names[first : first + _BATCH] for first in range(0, len(names), _BATCH))
 
 
 def _missing(names: Sequence[bytes], space: Space) -> list[bytes]:

@@ -19,10 +19,10 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from typing import TypeVar
 
+from asyncdb._engine.blocks.checked_pages import BadPage
 from asyncdb._engine.blocks.extents import Extent, Extents
 from asyncdb._engine.blocks.space import Space, fill_map
 from asyncdb._engine.blocks.space_map import FTREE, SpaceMap
-from asyncdb._engine.checked_pages import BadPage
 from asyncdb._engine.disk import Disk
 from asyncdb._errors import CorruptionError, Error, ReadOnlyError, StorageError, corruption
 from asyncdb._formats.block import BLOCK_SIZE

@@ -12,8 +12,8 @@ from bisect import bisect_right
 from collections.abc import Iterator
 from contextlib import closing
 
+from asyncdb._engine.blocks.checked_pages import CheckedPages
 from asyncdb._engine.blocks.extents import FULL_EXTENT, Extent
-from asyncdb._engine.checked_pages import CheckedPages
 from asyncdb._engine.disk import Disk, File
 from asyncdb._engine.files import read_file
 from asyncdb._formats.extent import PAGE, Sums, decode_sums, encode_sums, sums_size

@@ -5,14 +5,13 @@ come with that node and are covered by its checksum, so the metadata vouches for
 """
 
 import re
-import threading
-from collections import OrderedDict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import NamedTuple
 
 from asyncdb._engine.disk import Disk
 from asyncdb._engine.files import read_file
+from asyncdb._engine.node_cache import NodeCache
 from asyncdb._formats import larch
 from asyncdb._formats.larch import Leaf
 from asyncdb._model import WouldBlock
@@ -52,18 +51,9 @@ class NodeFiles:
         self.node_size = node_size
         self._disk = disk
         self._folder = folder
-        # By checksum, not by id: a rebuilt forest may give an old id to a new node.
-        self._cache: OrderedDict[bytes, Leaf | Branch] = OrderedDict()
-        self._cache_room = cache_size
-        self._cache_lock = threading.Lock()
-
-    def cached(self, link: Link) -> Leaf | Branch:
-        # Each of these two steps is atomic under the GIL, so the event loop needs no lock here.
-        try:
-            self._cache.move_to_end(link.checksum)
-            return self._cache[link.checksum]
-        except KeyError:
-            raise WouldBlock from None
+        # By the whole link, not by id: a rebuilt forest may give an old id to a new node.
+        self._cache: NodeCache[Link, Leaf | Branch] = NodeCache(cache_size, lambda _, node: node.weight)
+        self.cached = self._cache.get
 
     def get(self, link: Link) -> Leaf | Branch:
         try:
@@ -71,7 +61,7 @@ class NodeFiles:
         except WouldBlock:
             pass
         node = self.read(link)
-        self._remember(link, node)
+        self._cache.add(link, node)
         return node
 
     def branch(self, link: Link) -> Branch:
@@ -97,18 +87,11 @@ class NodeFiles:
             raise ForestDamaged(f"{self._disk.describe(path)} is missing or damaged: {error}") from error
         return Branch(height, node.keys, list(map(Link, node.children, checksums)))
 
-    def _remember(self, link: Link, node: Leaf | Branch) -> None:
-        with self._cache_lock:
-            if self._cache.setdefault(link.checksum, node) is node:
-                self._cache_room -= node.weight
-            while self._cache_room < 0 and self._cache:
-                self._cache_room += self._cache.popitem(last=False)[1].weight
-
     def write_leaf(self, node_id: int, keys: Sequence[bytes], values: Sequence[bytes]) -> Link:
         data = larch.encode_leaf(node_id, keys, values)
         self._write(self._node_path(node_id), data)
         link = Link(node_id, larch.checksum(data))
-        self._remember(link, Leaf(data, self.key_size))
+        self._cache.add(link, Leaf(data, self.key_size))
         return link
 
     def write_branch(self, node_id: int, branch: Branch) -> Link:
@@ -117,7 +100,7 @@ class NodeFiles:
         self._write(self._node_path(node_id), data)
         self._write(self._side_path(node_id), side)
         link = Link(node_id, larch.checksum(data + side))
-        self._remember(link, branch)
+        self._cache.add(link, branch)
         return link
 
     def _write(self, path: str, data: bytes) -> None:

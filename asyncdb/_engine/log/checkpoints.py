@@ -16,7 +16,7 @@ from asyncdb._engine.log.head import Head
 from asyncdb._engine.log.places import Place, SegmentScan, newest
 from asyncdb._engine.log.reader import durable_transactions
 from asyncdb._engine.log.segment_indexes import SegmentIndexes, scratch_disk
-from asyncdb._engine.log.segments import Segments, chain, path_of
+from asyncdb._engine.log.segments import Segments, finished, path_of
 from asyncdb._engine.tuning import MIB, Tuning
 from asyncdb._formats import fs2, guide
 from asyncdb._formats.guide import Mark
@@ -157,13 +157,13 @@ class Checkpoints:
                     self._commit(editor, kept)
 
     def _build(self, editor: Editor, head: Head, *, on_disk: bool) -> Checkpoint:
-        finished = chain(head.origin, head.segment)[:-1]
+        earlier = finished(head.origin, head.segment)
         segment = self._segments.get(head.segment)
         scan = SegmentScan(head.segment, durable_transactions(segment, fs2.HEADER_SIZE, head.end))
         unfinished = scan.places(self._disk if on_disk else scratch_disk(), self._tuning.sort_run)
-        places = newest([*map(self._indexes.places, finished), unfinished])
+        places = newest([*map(self._indexes.places, earlier), unfinished])
         tree, ceilings = _update(editor, editor.new_tree(), (-1, -1), places)
-        tid = max([scan.last_tid, *(self._indexes.guide(number).last_tid for number in finished)])
+        tid = max([scan.last_tid, *(self._indexes.guide(number).last_tid for number in earlier)])
         tip = Tip(head.segment, head.end, tid, scan.marks)
         return Checkpoint(head.origin, tip, self._anchor(tip), ceilings, tree)
 

@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 
 from asyncdb._engine.log.follower import Follower
-from asyncdb._engine.log.segments import chain
+from asyncdb._engine.log.segments import finished
 from asyncdb._errors import Error
 
 logger = logging.getLogger("asyncdb")
@@ -133,7 +133,7 @@ class Chores:
 
     def _lacking(self) -> list[int]:
         index = self._follower.index
-        return self._follower.indexes.lacking(chain(index.origin, index.tip.segment)[:-1])
+        return self._follower.indexes.lacking(finished(index.origin, index.tip.segment))
 
     def _write_indexes(self) -> None:
         # Cleared first, so that a segment which is finished meanwhile is not forgotten.

@@ -219,7 +219,7 @@ class Follower:
             tail = recovery.survey(self.segments, known, known)
             recovery.sync_unwritten(tail)
             with self._mutex:
-                self._advance(Head(tail.origin, tail.segment.number, tail.end, head_format.ANY_HORIZON))
+                self._advance(tail.head(head_format.ANY_HORIZON))
                 self._seen = raw or b"", None
         return True
 

@@ -5,7 +5,6 @@ from contextlib import closing, suppress
 
 from asyncdb._engine import locks
 from asyncdb._engine.disk import Disk, File
-from asyncdb._engine.files import TEMPORARY_SUFFIX
 from asyncdb._engine.log import head as head_format
 from asyncdb._engine.log import recovery, segments
 from asyncdb._engine.log.follower import Follower
@@ -44,7 +43,7 @@ def join_to_read(follower: Follower) -> None:
                 raw = follower.head_file.raw()
                 tail = _survey(follower)
                 recovery.sync_unwritten(tail)
-                head = Head(tail.origin, tail.segment.number, tail.end, 0)
+                head = tail.head(0)
         # Where there were no lock files, a writer may have made them and set to work meanwhile.
         if locked or not disk.exists(locks.OPENING):
             follower.start(head, raw)
@@ -61,35 +60,15 @@ def leave(disk: Disk, writer: LogWriter, presence: File) -> None:
                 writer.unlock()
 
 
-def remove_leftovers(disk: Disk, origin: int, *, alone: bool) -> None:
-    """Removes what packs have merged or left unfinished. No pack may be running, and `origin` is durable.
-
-    Other temporary files may be in use, unless this is the only writer.
-    """
-    for name in disk.names(segments.FOLDER):
-        stem = name[:10]
-        if not (stem.isascii() and stem.isdecimal()):
-            continue
-        number = int(stem)
-        outside = number < origin or (number > origin and number % segments.STEP != 0)
-        if name.endswith(TEMPORARY_SUFFIX):
-            unwanted = alone or outside
-        else:
-            unwanted = outside and name[10:] in (segments.SEGMENT, segments.INDEX, segments.GUIDE)
-        if unwanted:
-            with suppress(FileNotFoundError):
-                disk.remove(f"{segments.FOLDER}/{name}")
-
-
 def _recover(follower: Follower, fuse: Fuse) -> tuple[Head, bytes | None]:
     tail = _survey(follower)
     # A pack removes what it merged only after syncing its switch.
     switch_is_durable = not follower.disk.exists(segments.path_of(tail.origin - 1))
     settle(follower.segments, fuse, tail, tail.origin if switch_is_durable else 0)
-    head = Head(tail.origin, tail.segment.number, tail.end, last_merged_tid(follower, tail.origin))
+    head = tail.head(last_merged_tid(follower, tail.origin))
     follower.head_file.start(head)
     with suppress(OSError):
-        remove_leftovers(follower.disk, tail.origin, alone=True)
+        segments.remove_leftovers(follower.disk, tail.origin, alone=True)
     return head, head_format.encode(head)
 
 
@@ -125,4 +104,4 @@ def _published(follower: Follower) -> tuple[Head, bytes | None]:
     with locks.holding(disk, locks.WRITE, read_only=follower.segments.read_only):
         tail = _survey(follower)
         recovery.sync_unwritten(tail)
-        return Head(tail.origin, tail.segment.number, tail.end, head_format.ANY_HORIZON), head_file.raw()
+        return tail.head(head_format.ANY_HORIZON), head_file.raw()

@@ -16,7 +16,6 @@ from asyncdb._engine.larch.forest import ForestDamaged
 from asyncdb._engine.log import batch, segments
 from asyncdb._engine.log.follower import Follower
 from asyncdb._engine.log.head import Head
-from asyncdb._engine.log.joining import remove_leftovers
 from asyncdb._engine.log.oid_index import OidIndex
 from asyncdb._engine.log.places import Place, SegmentScan, newest
 from asyncdb._engine.log.reader import durable_transactions
@@ -62,10 +61,10 @@ def pack(follower: Follower, writer: LogWriter, horizon: int, progress: Progress
     with locks.holding(follower.disk, locks.PACK):
         writer.lock()
         try:
-            remove_leftovers(follower.disk, writer.head.origin, alone=False)
+            segments.remove_leftovers(follower.disk, writer.head.origin, alone=False)
             # Even an empty segment is finished, so that the merged one gets a name that was never used.
             writer.start_segment()
-            merging = segments.chain(writer.head.origin, writer.head.segment)[:-1]
+            merging = segments.finished(writer.head.origin, writer.head.segment)
             last_tid = follower.last_tid
         finally:
             writer.unlock()
@@ -259,7 +258,7 @@ class _Pack:
         self._remove_all_but(self._merging[0])
 
     def _remove_all_but(self, origin: int) -> None:
-        remove_leftovers(self._disk, origin, alone=False)
+        segments.remove_leftovers(self._disk, origin, alone=False)
         self._disk.sync_folder(segments.FOLDER)
         with locks.holding(self._disk, locks.MAINTENANCE):
             self._follower.checkpoints.prune()

@@ -12,8 +12,9 @@ from contextlib import closing, suppress
 from typing import NamedTuple
 
 from asyncdb._engine.disk import Disk, File
+from asyncdb._engine.log.head import Head
 from asyncdb._engine.log.reader import WINDOW, BadRecord, LogReader, durable_transactions
-from asyncdb._engine.log.segments import FOLDER, Segment, Segments, chain, path_of, successor
+from asyncdb._engine.log.segments import FOLDER, Segment, Segments, finished, path_of, successor
 from asyncdb._errors import corruption
 from asyncdb._formats import fs2
 
@@ -38,6 +39,9 @@ class Tail(NamedTuple):
     torn_end: int
     """From here on it holds only zeros."""
 
+    def head(self, horizon: int) -> Head:
+        return Head(self.origin, self.segment.number, self.end, horizon)
+
 
 def survey(segments: Segments, checked: Position, synced: Position) -> Tail:
     """Finds the end of the log, or raises `CorruptionError`. No writer may be at work.
@@ -48,7 +52,7 @@ def survey(segments: Segments, checked: Position, synced: Position) -> Tail:
     if synced[0] > newest:
         raise segments.missing(successor(newest))
     if checked[0] >= origin:
-        for number in chain(origin, newest)[:-1]:
+        for number in finished(origin, newest):
             if number >= checked[0]:
                 start = checked[1] if number == checked[0] else fs2.HEADER_SIZE
                 for _ in durable_transactions(segments.get(number), start, None):

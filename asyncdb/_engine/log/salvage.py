@@ -10,7 +10,7 @@ from asyncdb._engine.files import storage_errors
 from asyncdb._engine.log import segments
 from asyncdb._engine.log.checkpoints import Checkpoints
 from asyncdb._engine.log.reader import BadRecord, LogReader
-from asyncdb._engine.log.recovery import end_of_content, sealed_after
+from asyncdb._engine.log.recovery import NOWHERE, Position, end_of_content, sealed_after
 from asyncdb._engine.log.segment_indexes import SegmentIndexes, stored_guide
 from asyncdb._engine.log.segments import GUIDE, INDEX, SEGMENT, Segment, numbers_in, path_of
 from asyncdb._engine.tuning import Tuning
@@ -80,14 +80,14 @@ class Salvage:
                 return fs2.decode_header(file.read(0, fs2.HEADER_SIZE)).previous == segments.name_of(number)
         return False
 
-    def _checkpointed(self) -> tuple[int, int]:
+    def _checkpointed(self) -> Position:
         """How far the log once reached, as far as the oid index remembers."""
         if self.identity is None:
-            return 0, 0
+            return NOWHERE
         log, tuning = segments.Segments(self._disk, read_only=True), Tuning()
         indexes = SegmentIndexes(log, self.identity.id, tuning.sort_run)
         stored = Checkpoints(log, indexes, self.identity.id, tuning).stored()
-        return max((checkpoint.tip.position for checkpoint in stored), default=(0, 0))
+        return max((checkpoint.tip.position for checkpoint in stored), default=NOWHERE)
 
     def _segment(self, number: int, *, finished: bool, least_size: int) -> Iterator[Logged]:
         place = self._disk.describe(path_of(number))

@@ -9,11 +9,11 @@ import threading
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from itertools import islice
 from operator import itemgetter
 from typing import NamedTuple
 from zlib import crc32
 
+from asyncdb._engine.batching import batched
 from asyncdb._engine.disk import Disk, File
 from asyncdb._engine.log.places import Place, SegmentScan, temporary_path
 from asyncdb._engine.log.reader import durable_transactions
@@ -225,7 +225,7 @@ def _describes(found: Guide, segment: File, size: int) -> bool:
 def _write_pages(index_file: File, guide_file: File, scan: SegmentScan, places: Iterator[Place]) -> Guide:
     pages = []
     count = 0
-    while page := list(islice(places, PAGE_ENTRIES)):
+    for page in batched(places, PAGE_ENTRIES):
         entries = fs2.encode_index_entries(map(itemgetter(0, 3), page))
         details = b"".join([guide.DETAIL.pack(tid, length) for _, tid, _, _, length in page])
         index_file.write(count * fs2.INDEX_ENTRY.size, entries)

@@ -60,6 +60,31 @@ def chain(origin: int, newest: int) -> list[int]:
     return [origin, *range(successor(origin), newest + 1, STEP)]
 
 
+def finished(origin: int, newest: int) -> list[int]:
+    """The segments of the chain that take no more commits."""
+    return chain(origin, newest)[:-1]
+
+
+def remove_leftovers(disk: Disk, origin: int, *, alone: bool) -> None:
+    """Removes what packs have merged or left unfinished. No pack may be running, and `origin` is durable.
+
+    Other temporary files may be in use, unless this is the only writer.
+    """
+    for name in disk.names(FOLDER):
+        stem = name[:10]
+        if not (stem.isascii() and stem.isdecimal()):
+            continue
+        number = int(stem)
+        outside = number < origin or (number > origin and number % STEP != 0)
+        if name.endswith(TEMPORARY_SUFFIX):
+            unwanted = alone or outside
+        else:
+            unwanted = outside and name[10:] in (SEGMENT, INDEX, GUIDE)
+        if unwanted:
+            with suppress(FileNotFoundError):
+                disk.remove(f"{FOLDER}/{name}")
+
+
 class Segment(NamedTuple):
     number: int
     file: File
@@ -118,9 +143,9 @@ class Segments:
         present = set(numbers_in(names, SEGMENT))
         newest = number = max(present, default=FIRST)
         # A segment gets its index, or is merged, only once its successor is on disk.
-        finished = max(numbers_in(names, INDEX) + numbers_in(names, GUIDE), default=0)
-        if finished >= newest or newest % STEP:
-            raise self.missing(successor(max(finished, newest)))
+        indexed = max(numbers_in(names, INDEX) + numbers_in(names, GUIDE), default=0)
+        if indexed >= newest or newest % STEP:
+            raise self.missing(successor(max(indexed, newest)))
         while number in present:
             with closing(self.disk.open(path_of(number), "read")) as file:
                 previous = self._header(number, file).previous

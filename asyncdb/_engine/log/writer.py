@@ -185,7 +185,7 @@ class LogWriter:
         settle(self._segments, self._fuse, tail, published.origin if published else 0)
         # No pack can have rewritten a commit after the segments that it merged.
         horizon = published.horizon if published else last_merged_tid(follower, tail.origin)
-        head = Head(tail.origin, tail.segment.number, tail.end, horizon)
+        head = tail.head(horizon)
         follower.publish(head)
         return head
 

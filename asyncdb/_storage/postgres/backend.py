@@ -13,11 +13,12 @@ from asyncdb._storage.postgres.check import check
 from asyncdb._storage.postgres.follower import Follower
 from asyncdb._storage.postgres.listener import Channel, Listener
 from asyncdb._storage.postgres.log import Log
+from asyncdb._storage.postgres.outage import Outage
 from asyncdb._storage.postgres.pack import Pack
 from asyncdb._storage.postgres.pins import Pins
 from asyncdb._storage.postgres.pool import Pool
 from asyncdb._storage.postgres.schema import LAST_TID, open_schema
-from asyncdb._storage.postgres.session import Busy, Outage, Row, Session
+from asyncdb._storage.postgres.session import Busy, Row, Session
 from asyncdb._storage.postgres.writer import Writer
 
 TABLES = ("commits", "records", "blocks")

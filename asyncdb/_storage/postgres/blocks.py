@@ -2,12 +2,10 @@
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from typing import TypeVar
 
+from asyncdb._engine.batching import batched
 from asyncdb._storage.postgres.rows import damage
 from asyncdb._storage.postgres.session import Query
-
-T = TypeVar("T")
 
 BODIES = 128
 NAMES = 4096
@@ -33,12 +31,12 @@ class BlockTable:
 
     def put(self, blocks: Sequence[tuple[bytes, bytes]]) -> None:
         # In one order everywhere, or two uploads of the same content could deadlock.
-        for batch in _batches(sorted(dict(blocks).items()), BODIES):
+        for batch in batched(sorted(dict(blocks).items()), BODIES):
             self._add(PUT, *zip(*batch, strict=True))
 
     def get(self, names: Sequence[bytes]) -> list[bytes | None]:
         found: dict[bytes, bytes] = {}
-        for batch in _batches(names, BODIES):
+        for batch in batched(names, BODIES):
             for name, body in self._read(GET, batch):
                 if hashlib.sha256(body).digest() != name:
                     raise damage(self._location, f"block {name.hex()} does not hash to its name")
@@ -46,7 +44,7 @@ class BlockTable:
         return [found.get(name) for name in names]
 
     def missing(self, names: Sequence[bytes]) -> list[bytes]:
-        present = {row[0] for batch in _batches(names, NAMES) for row in self._read(PRESENT, batch)}
+        present = {row[0] for batch in batched(names, NAMES) for row in self._read(PRESENT, batch)}
         return [name for name in names if name not in present]
 
     def sync(self) -> None:
@@ -59,9 +57,5 @@ class BlockTable:
             after = rows[-1][0]
 
     def free(self, names: Sequence[bytes]) -> None:
-        for batch in _batches(sorted(names), BODIES):
+        for batch in batched(sorted(names), BODIES):
             self._remove(FREE, batch)
-
-
-def _batches(items: Sequence[T], size: int) -> Iterator[Sequence[T]]:
-    return (items[start : start + size] for start in range(0, len(items), size))

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
 
+from asyncdb._engine.batching import batched
 from asyncdb._errors import CorruptionError, PackedError
 from asyncdb._model import Logged, Revision, Summary
 from asyncdb._storage.postgres.rows import BIGINT, CommitRow, damage, record_crc
@@ -52,8 +52,8 @@ class Log:
     def load(self, oids: Sequence[int], at: int) -> list[Revision | None]:
         found: dict[int, Revision] = {}
         possible = [oid for oid in oids if 0 <= oid <= BIGINT]
-        for start in range(0, len(possible), BATCH):
-            for packed_to, oid, tid, crc, data in self._query(LOAD, possible[start : start + BATCH], at):
+        for batch in batched(possible, BATCH):
+            for packed_to, oid, tid, crc, data in self._query(LOAD, batch, at):
                 # A pin is lost with its connection, so a pack may have overtaken a reader.
                 if at < packed_to:
                     raise PackedError(
@@ -66,8 +66,7 @@ class Log:
 
     def stream(self, wanted: Iterable[tuple[int, int]]) -> Iterator[Revision | None]:
         """For each pair of oid and tid, the newest revision up to that tid, even if it is a deletion."""
-        pairs = iter(wanted)
-        while batch := list(islice(pairs, BATCH)):
+        for batch in batched(wanted, BATCH):
             rows = self._query(STREAM, *zip(*batch, strict=True))
             for (oid, _), (tid, crc, data) in zip(batch, rows, strict=True):
                 if tid is not None and data is None and (large := self._query(RECORD, oid, tid)):

@@ -8,10 +8,11 @@ from a session that still sees it, and everything takes effect at once. A pack t
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, islice
+from itertools import chain
 from time import monotonic
 from typing import TypeVar
 
+from asyncdb._engine.batching import batched
 from asyncdb._engine.reachability import RESERVED, OidSet, Reachability, roots_of
 from asyncdb._model import Progress
 from asyncdb._storage.postgres import locks
@@ -92,7 +93,8 @@ class Pack:
         done = 0
         for page in self._committed.pages(0, self._horizon):
             kept: defaultdict[int, OidSet] = defaultdict(OidSet)
-            for batch in _batches((oid, row.tid) for row in page for oid in row.summary(self._location).oids):
+            records = ((oid, row.tid) for row in page for oid in row.summary(self._location).oids)
+            for batch in batched(records, BATCH):
                 for oid, tid in self._drop_dead(batch):
                     kept[tid].add(oid)
             self._session.query(DROP_COMMITS, [row.tid for row in page if row.tid not in kept])
@@ -115,7 +117,7 @@ class Pack:
 
     def _restore(self, oids: OidSet) -> None:
         """Takes back the deletion of these objects' revisions at the horizon."""
-        for batch in _batches(oids):
+        for batch in batched(oids, BATCH):
             kept = defaultdict(set)
             revisions = self._committed.stream((oid, self._horizon) for oid in batch)
             for oid, revision in zip(batch, revisions, strict=True):
@@ -132,9 +134,3 @@ class Pack:
         summary = row.summary(self._location)
         oids = [oid for oid in summary.oids if oid in kept]
         return CommitRow.of(summary._replace(extension=b"", oids=oids, packed=True), row.previous, row.batch)
-
-
-def _batches(items: Iterable[T]) -> Iterator[list[T]]:
-    rest = iter(items)
-    while batch := list(islice(rest, BATCH)):
-        yield batch

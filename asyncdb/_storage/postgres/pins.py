@@ -7,7 +7,8 @@ import threading
 import time
 
 from asyncdb._storage.postgres.locks import HOLDERS
-from asyncdb._storage.postgres.session import Outage, Session
+from asyncdb._storage.postgres.outage import Outage
+from asyncdb._storage.postgres.session import Session
 
 BASE = 0x6100_0000
 """Added to the first key, to stay clear of the small numbers that applications lock."""

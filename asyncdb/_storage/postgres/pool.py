@@ -5,7 +5,8 @@ from contextlib import ExitStack
 from queue import LifoQueue
 
 from asyncdb._storage.postgres.address import Address
-from asyncdb._storage.postgres.session import Outage, Row, Session
+from asyncdb._storage.postgres.outage import Outage
+from asyncdb._storage.postgres.session import Row, Session
 
 SIZE = 4
 

@@ -14,9 +14,10 @@ from asyncdb._model import Logged, Summary
 from asyncdb._storage.postgres import locks
 from asyncdb._storage.postgres.follower import Follower
 from asyncdb._storage.postgres.listener import Channel
+from asyncdb._storage.postgres.outage import Outage, persistently
 from asyncdb._storage.postgres.rows import CommitRow, columns, record_crc
 from asyncdb._storage.postgres.schema import COMMIT_ARRAYS, RECORD_ARRAYS, unnest
-from asyncdb._storage.postgres.session import Busy, Disconnected, Outage, Row, Session, persistently
+from asyncdb._storage.postgres.session import Busy, Disconnected, Row, Session
 
 RecordRow = tuple[int, int, int, bytes]
 

@@ -10,7 +10,7 @@ import pytest
 import asyncdb
 from asyncdb._database.database import core_of
 from asyncdb._database.upkeep.salvage import salvage
-from asyncdb._storage.postgres import session
+from asyncdb._storage.postgres import outage, session
 from asyncdb._storage.postgres.address import parse
 from asyncdb._storage.postgres.backend import PostgresBackend
 from asyncdb._storage.postgres.locks import HOLDERS
@@ -210,7 +210,7 @@ async def test_calls_that_queue_for_an_absent_server_share_one_wait(own_server, 
                 await gone.wait()
         failures.append(raised.value)
 
-    monkeypatch.setattr(session, "RECONNECT_SECONDS", 0.3)
+    monkeypatch.setattr(outage, "RECONNECT_SECONDS", 0.3)
     gone = anyio.Event()
     async with asyncdb.open(own_server.url("shop")) as db:
         async with anyio.create_task_group() as tasks:
@@ -222,7 +222,7 @@ async def test_calls_that_queue_for_an_absent_server_share_one_wait(own_server, 
         writer = core_of(db).backend._writer._session
         assert len(failures) == 50 > connects.count(writer)
 
-        monkeypatch.setattr(session, "RECONNECT_SECONDS", PATIENCE)
+        monkeypatch.setattr(outage, "RECONNECT_SECONDS", PATIENCE)
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(anyio.to_thread.run_sync, own_server.start)
             async with db.snapshot(at=2**62) as tx:

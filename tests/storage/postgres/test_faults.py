@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from asyncdb._errors import StorageError
-from asyncdb._storage.postgres import locks, session, writer
+from asyncdb._storage.postgres import locks, outage, session, writer
 from tests.harness.backends import (
     EPOCH,
     PATIENCE,
@@ -88,7 +88,7 @@ def test_a_connection_that_goes_silent_is_given_up(struck, proxy, monkeypatch):
 
 
 def test_an_outcome_that_cannot_be_found_out_is_called_unknown(struck, proxy, monkeypatch):
-    monkeypatch.setattr(session, "RECONNECT_SECONDS", 0.1)
+    monkeypatch.setattr(outage, "RECONNECT_SECONDS", 0.1)
     proxy.fault, proxy.then = "reply lost", lambda: setattr(proxy, "refusing", True)
     with pytest.raises(StorageError, match="outcome is unknown"):
         commit(struck, {16: thing(MARK)})

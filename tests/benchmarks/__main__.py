@@ -75,7 +75,7 @@ class Bench:
         return folder
 
     def rates(self, workload, entrants):
-        """For each entrant, a pair of a store and a size, its rate in each round. They take turns to start."""
+        """For each pair of a store and a size, its rate in each round. They take turns to start."""
         found = {entrant: [] for entrant in entrants}
         for number in self.rounds:
             first = number % len(entrants)

@@ -106,6 +106,7 @@ class Table(Map[K, V]):
 
     async def find_one(self, conditions: Mapping[str, object] | None = None, /, **fields: object) -> V | None:
         """The first object that `find` gives, or `None`."""
+        await self._give_turn()
         self._check_open()
         wanted = {**(conditions or {}), **fields}
         found: list[V] = [obj async for obj in self._items.find(self._host, wanted, None, False, 1)]

@@ -234,3 +234,32 @@ async def test_long_work_gives_other_tasks_turns(db):
             async for _ in m:
                 pass
         tasks.cancel_scope.cancel()
+
+
+@pytest.mark.parametrize(
+    "lookup",
+    [
+        pytest.param(lambda table: table.get("absent"), id="get"),
+        pytest.param(lambda table: table.get("own"), id="get an own write"),
+        pytest.param(lambda table: table.contains("stored"), id="contains"),
+        pytest.param(lambda table: table.count(), id="count"),
+        pytest.param(lambda table: table.setdefault("own", User("other")), id="setdefault"),
+        pytest.param(lambda table: table.pop("absent", None), id="pop"),
+        pytest.param(lambda table: table.find_one(email="absent"), id="find_one"),
+    ],
+)
+async def test_a_loop_of_lookups_that_load_nothing_gives_turns(db, lookup):
+    table = asyncdb.Table(indexes=["email"])
+    table["stored"] = User("stored")
+    await put(db, table=table)
+    async with db.transaction() as tx:
+        table = await tx.root["table"]
+        table["own"] = User("own")
+        await lookup(table)
+        # Only a turn can deliver the cancellation.
+        with anyio.CancelScope() as scope:
+            scope.cancel()
+            deadline = time.monotonic() + 5
+            while time.monotonic() < deadline:
+                await lookup(table)
+        assert scope.cancelled_caught

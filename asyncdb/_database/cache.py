@@ -1,6 +1,6 @@
 """Records and decoded nodes, shared by all transactions and bounded in bytes.
 
-`get` takes no lock. Everything that changes the cache goes through `RecentCommits`, which holds one.
+`get` and `follow` take no lock. Whatever adds or removes goes through `RecentCommits`, which holds one.
 """
 
 import struct
@@ -12,12 +12,15 @@ from asyncdb._containers.entry import REFERENCE
 from asyncdb._containers.node import Node
 from asyncdb._formats import record
 from asyncdb._objects.codec import Parsed
+from asyncdb._objects.pickling import MOST_SIMPLE_FIELDS
 
 FOREVER = 1 << 64
 # What Python spends on a revision beside its data, and at most on the keys and entries of a decoded node.
 OVERHEAD = 320
 NODE_OVERHEAD = 12 * 1024
 LARGEST_PARSED = 2048
+# What it spends on each parsed field beside its bytes: the name, the value and a place in the dict.
+FIELD_OVERHEAD = 90
 
 _target: Callable[[bytes], tuple[int]] = struct.Struct("<xQ").unpack
 
@@ -40,7 +43,9 @@ class Cached:
         if data.startswith(b"asyncdb.", record.HEADER.size):
             self.size += size + min(4 * size, NODE_OVERHEAD)
         elif len(data) <= LARGEST_PARSED:
-            self.size += 2 * size
+            # The size is fixed before any parse. The length of a pickled name ends in three zero bytes.
+            fields = data.count(b"\0\0\0", record.HEADER.size)
+            self.size += size + FIELD_OVERHEAD * min(fields, MOST_SIMPLE_FIELDS)
 
 
 class Cache:

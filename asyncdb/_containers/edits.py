@@ -97,7 +97,7 @@ class Edit(Protocol):
 
 
 def finish(reading: Coroutine[object, None, T]) -> T:
-    """Runs code that awaits only a `Draft`, which never suspends. Both sides thus share one tree reader."""
+    """Runs code whose `Nodes` block and never suspend, like a `Draft`. So one tree reader serves all."""
     try:
         reading.send(None)
     except StopIteration as done:

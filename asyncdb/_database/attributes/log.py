@@ -4,14 +4,11 @@ from collections.abc import Callable, Iterator
 from itertools import groupby
 
 from asyncdb._blobs.cipher import Cipher
-from asyncdb._containers import entry
-from asyncdb._containers.edits import finish
 from asyncdb._containers.node import Node
-from asyncdb._containers.view import lookup
 from asyncdb._database.attributes.entries import decode_entry, operation_of, split_key
-from asyncdb._database.cache import Cached
 from asyncdb._database.extension import decode_changes
 from asyncdb._database.records import Records, node_in
+from asyncdb._database.stored_trees import entry_under, leaves
 from asyncdb._formats.metadata_journal import Operation
 from asyncdb._formats.metadata_writer import Entries
 from asyncdb._model import ATTRIBUTES_OID
@@ -53,9 +50,13 @@ class AttributeLog:
         keys = self._keys_written(after, up_to, limit)
         if keys is None:
             return None
-        nodes, operations = _NodesAt(self._records, up_to), list[Operation]()
+
+        def node_at(oid: int) -> Node:
+            return node_in(self._records.get_blocking(oid, up_to), oid)
+
+        operations: list[Operation] = []
         for key in keys:
-            operations.append(operation_of(key, finish(lookup(nodes, ATTRIBUTES_OID, key))))
+            operations.append(operation_of(key, entry_under(key, ATTRIBUTES_OID, node_at)))
             if len(operations) % KEYS_PER_PAUSE == 0:
                 self._pause()
         return operations
@@ -76,27 +77,7 @@ class AttributeLog:
         return keys if after == 0 else None
 
     def _scan(self, tid: int) -> Iterator[tuple[bytes, bytes, bytes]]:
-        """It goes past the cache, so as not to push out what is in use."""
-        waiting = [ATTRIBUTES_OID] if tid else []
-        while waiting:
-            oid = waiting.pop()
-            (revision,) = self._backend.load([oid], tid)
-            node = node_in(Cached(*revision) if revision else None, oid)
-            if node.is_leaf:
-                for stored_key, stored in zip(node.keys, node.entries, strict=True):
-                    yield *split_key(stored_key), stored
-            else:
-                waiting += map(entry.target, reversed(node.entries))
+        for leaf in leaves(self._backend, [ATTRIBUTES_OID] if tid else [], tid):
+            for stored_key, stored in zip(leaf.keys, leaf.entries, strict=True):
+                yield *split_key(stored_key), stored
             self._pause()
-
-
-class _NodesAt:
-    def __init__(self, records: Records, at: int) -> None:
-        self._records = records
-        self._at = at
-
-    def node_nowait(self, oid: int) -> Node:
-        return node_in(self._records.get_blocking(oid, self._at), oid)
-
-    async def node(self, oid: int) -> Node:
-        return self.node_nowait(oid)

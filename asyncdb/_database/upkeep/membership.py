@@ -6,16 +6,14 @@ A table keeps its objects alive, so this also removes the entry of every object 
 from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from asyncdb._containers import entry
 from asyncdb._containers.btree import TreeEdit
 from asyncdb._containers.edits import Draft, finish
 from asyncdb._containers.node import HIDDEN as HIDDEN_CLASS
 from asyncdb._containers.table_edit import decode_membership, encode_membership
 from asyncdb._containers.view import lookup
-from asyncdb._database.cache import Cached
 from asyncdb._database.core import Core
 from asyncdb._database.extension import HIDDEN
-from asyncdb._database.records import node_in
+from asyncdb._database.stored_trees import leaves
 from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.reading import pages
 from asyncdb._database.writing.request import Request
@@ -60,12 +58,6 @@ def _edits(backend: Backend, at: int, job: Job) -> Iterator[_Forget]:
 
 
 def _entries(backend: Backend, at: int) -> Iterator[tuple[bytes, tuple[int, ...]]]:
-    waiting = [[MEMBERSHIP_OID]] if backend.load([MEMBERSHIP_OID], at)[0] else []
-    while waiting:
-        oids = waiting.pop()
-        for oid, revision in zip(oids, backend.load(oids, at), strict=True):
-            node = node_in(Cached(*revision) if revision else None, oid)
-            if node.is_leaf:
-                yield from zip(node.keys, map(decode_membership, node.entries), strict=True)
-            else:
-                waiting.append(list(map(entry.target, node.entries)))
+    if backend.load([MEMBERSHIP_OID], at)[0] is not None:
+        for leaf in leaves(backend, [MEMBERSHIP_OID], at):
+            yield from zip(leaf.keys, map(decode_membership, leaf.entries), strict=True)

@@ -8,13 +8,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 from asyncdb._containers import entry, indexes
-from asyncdb._containers.edits import finish
 from asyncdb._containers.indexes import DEFINITIONS, POSTING, PREFIX_SIZE, ROW, Index, Row
 from asyncdb._containers.keys import END
 from asyncdb._containers.node import Node
-from asyncdb._containers.view import lookup
-from asyncdb._database.cache import Cached
-from asyncdb._database.records import node_in
+from asyncdb._database.stored_trees import entry_under, stored_nodes
 from asyncdb._database.upkeep.problems import Problems
 from asyncdb._database.upkeep.stored_fields import is_read_as_stored, postings_in
 from asyncdb._errors import PackedError
@@ -124,22 +121,11 @@ class TableCheck:
     def _row_at(self, oid: int, at: int) -> Row:
         if self._backend.load([self._table], at)[0] is None:
             return Row()
-        return indexes.decode_row(
-            finish(lookup(_NodesAt(self._backend, at), self._table, ROW + oid.to_bytes(8)))
-        )
 
+        def node_at(node_oid: int) -> Node:
+            return next(stored_nodes(self._backend, [node_oid], at))
 
-class _NodesAt:
-    def __init__(self, backend: Backend, at: int) -> None:
-        self._backend = backend
-        self._at = at
-
-    def node_nowait(self, oid: int) -> Node:
-        (revision,) = self._backend.load([oid], self._at)
-        return node_in(Cached(*revision) if revision else None, oid)
-
-    async def node(self, oid: int) -> Node:
-        return self.node_nowait(oid)
+        return indexes.decode_row(entry_under(ROW + oid.to_bytes(8), self._table, node_at))
 
 
 def _under(index: Index, row: Row) -> set[bytes]:

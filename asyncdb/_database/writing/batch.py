@@ -66,6 +66,7 @@ class Batch:
     def newest(self, oid: int) -> Cached | None:
         own = self._newest.get(oid)
         if isinstance(own, bytes):
+            # Its own tid may be earlier in the batch. Only that of a node is ever asked for.
             return Cached(self._tid, own)
         return own or self._parts.records.get_blocking(oid, self._base)
 

@@ -19,8 +19,9 @@ from asyncdb._containers.entry import RAW
 from asyncdb._containers.key_reader import read_key
 from asyncdb._containers.keys import OidOf, encode_key
 from asyncdb._errors import LimitError, QueryError
-from asyncdb._objects.persistent import Persistent
-from asyncdb._objects.workspace import field_of
+from asyncdb._objects.build import reference_name
+from asyncdb._objects.persistent import Persistent, layout_of
+from asyncdb._objects.unknown import UnknownObject
 
 DEFINITIONS = b"\xf1"
 ROW = b"\xf2"
@@ -153,3 +154,14 @@ def values_in(posting: bytes) -> Iterator[object]:
     while at < len(posting):
         value, at = (None, at + 1) if posting[at] == NO_ELEMENTS[0] else read_key(posting, at)
         yield value
+
+
+def field_of(obj: Persistent, name: str) -> object:
+    """A loaded object's field, even if its class is missing. Raises `AttributeError` if it has none."""
+    if type(obj) is UnknownObject:
+        state = obj.state
+        if isinstance(state, dict) and name in state:
+            return state[name]
+    elif not layout_of(type(obj)).is_volatile(name):
+        return getattr(obj, name)
+    raise AttributeError(f"A {reference_name(obj)} has no stored field `{name}`.")

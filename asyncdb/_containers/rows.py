@@ -18,7 +18,6 @@ from asyncdb._containers.view import View
 from asyncdb._errors import PackedError
 from asyncdb._model import FIRST_NODE_OID, FIRST_OID
 from asyncdb._objects.persistent import Persistent, is_loaded, oid, workspace_of
-from asyncdb._objects.workspace import field_of
 
 
 class _Overlay:
@@ -242,7 +241,7 @@ def _known_oid(host: Host, obj: Persistent) -> int:
 def _note_lists(obj: Persistent, fields: set[str], overlay: _Overlay) -> None:
     for field in fields:
         with suppress(AttributeError):
-            if isinstance(field_of(obj, field), list | set) and (known := oid(obj)) is not None:
+            if isinstance(indexes.field_of(obj, field), list | set) and (known := oid(obj)) is not None:
                 overlay.with_lists.setdefault(field, set()).add(known)
 
 

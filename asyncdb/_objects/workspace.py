@@ -11,10 +11,10 @@ from threading import get_ident
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 from asyncdb import _limits
-from asyncdb._errors import ClassError, Error, ReadOnlyError, TransactionClosedError
-from asyncdb._objects import codec
+from asyncdb._errors import Error, ReadOnlyError, TransactionClosedError
+from asyncdb._objects import codec, filling
 from asyncdb._objects.blob import Blob, BlobSource, bind
-from asyncdb._objects.build import misfit, reference_name, upgraded
+from asyncdb._objects.build import reference_name
 from asyncdb._objects.flatten import Refer, Refusal
 from asyncdb._objects.ghost import ghost_class
 from asyncdb._objects.persistent import (
@@ -29,7 +29,7 @@ from asyncdb._objects.persistent import (
     set_workspace,
     workspace_of,
 )
-from asyncdb._objects.unknown import UnknownObject, describe
+from asyncdb._objects.unknown import UnknownObject
 
 # A snapshot sweeps out its dead weak references once it has this many, or twice as many as last survived.
 FIRST_SWEEP = 1024
@@ -209,8 +209,8 @@ class Workspace:
             obj = object.__new__(cls)
             set_oid(obj, oid)
             self._hold(oid, obj)
-        else:
-            self._wake(obj, oid, cls, name)
+        elif former := filling.wake(obj, cls, name):
+            self._renamed[oid] = former
         try:
             exact = self._set_state(obj, record, parsed)
         except BaseException:
@@ -250,23 +250,6 @@ class Workspace:
     def _blob(self, descriptor: bytes) -> Blob:
         return bind(descriptor, self.blob_source, self.host.at)
 
-    def _wake(self, ghost: Persistent, oid: int, cls: type[Persistent], name: str) -> None:
-        """Gives a ghost the class that its record names, which an old reference may not have known."""
-        expected = layout_of(type(ghost)).cls
-        former = reference_name(ghost) if expected is not cls or cls is UnknownObject else None
-        try:
-            object.__setattr__(ghost, "__class__", cls)
-        except TypeError:
-            raise ClassError(
-                f"Oid {oid} is a {name}, but a reference calls it a {former}. Import the class before "
-                f"loading what refers to it, and keep {former!r} among its aliases."
-            ) from None
-        if former is not None:
-            if former != name:
-                self._renamed[oid] = former
-            if expected is UnknownObject:
-                layout_of(UnknownObject).clear(ghost)
-
     def _set_state(self, obj: Persistent, record: bytes, parsed: codec.Parsed) -> bool:
         """Fills a blank object. True if it is sure to encode to the same record."""
         name, version, fields = parsed
@@ -278,25 +261,7 @@ class Workspace:
         # With no workspace, a `__setstate__` may assign fields even in a snapshot.
         set_workspace(obj, None)
         try:
-            if type(obj) is UnknownObject:
-                describe(obj, name, None, version)
-            try:
-                state: Any
-                if fields is not None:
-                    state, exact = dict(fields), True
-                else:
-                    state, exact = codec.decode_state(record, self._reference, self._blob, fields=True)
-            except ValueError as error:
-                raise codec.unreadable(f"oid {get_oid(obj)} ({name})", error) from error
-            if type(obj) is UnknownObject:
-                describe(obj, name, state, version)
-                return exact
-            if version != naming.version:
-                state, exact = upgraded(naming, state, version), False
-            try:
-                return layout.fill(obj, state) and exact and name == naming.name
-            except Exception as error:
-                raise misfit(name, error) from error
+            return filling.set_state(obj, record, parsed, self._reference, self._blob)
         finally:
             set_workspace(obj, self)
 
@@ -420,14 +385,3 @@ class Workspace:
 def open_for_writing() -> list[Workspace]:
     """Those of this thread, in any database."""
     return [workspace for workspace, thread in _writing.copy().items() if thread == get_ident()]
-
-
-def field_of(obj: Persistent, name: str) -> object:
-    """A loaded object's field, even if its class is missing. Raises `AttributeError` if it has none."""
-    if type(obj) is UnknownObject:
-        state = obj.state
-        if isinstance(state, dict) and name in state:
-            return state[name]
-    elif not layout_of(type(obj)).is_volatile(name):
-        return getattr(obj, name)
-    raise AttributeError(f"A {reference_name(obj)} has no stored field `{name}`.")

@@ -15,11 +15,12 @@ from zoneinfo import ZoneInfo
 import pytest
 
 import asyncdb
+from asyncdb._containers.indexes import field_of
 from asyncdb._formats import record as record_format
 from asyncdb._objects.blob import DESCRIPTOR, bind
 from asyncdb._objects.plain import plain_state
 from asyncdb._objects.unknown import unknown_object, unknown_value
-from asyncdb._objects.workspace import OutOfOids, Workspace, field_of, open_for_writing
+from asyncdb._objects.workspace import OutOfOids, Workspace, open_for_writing
 from tests.objects.steps import Box, run_python
 
 BLOB = DESCRIPTOR.pack(b"a" * 68, 0, 5, b"\xab" * 32)

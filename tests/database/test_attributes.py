@@ -19,12 +19,6 @@ class Abandon(Exception):
     pass
 
 
-@pytest.fixture
-async def db(location):
-    async with asyncdb.open(location) as db:
-        yield db
-
-
 async def put(db, target, key, value):
     async with db.transaction() as tx:
         await tx.attrs.set(target, key, value)

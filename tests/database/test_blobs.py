@@ -20,12 +20,6 @@ pytestmark = pytest.mark.anyio
 DATA = random.Random(0).randbytes(2 * TRIP + 12_345)
 
 
-@pytest.fixture
-async def db(location):
-    async with asyncdb.open(location) as db:
-        yield db
-
-
 async def chunks(data, size):
     for start in range(0, len(data), size):
         yield data[start : start + size]

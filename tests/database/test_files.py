@@ -7,12 +7,6 @@ from asyncdb._database.files.file_edits import FileView
 pytestmark = pytest.mark.anyio
 
 
-@pytest.fixture
-async def db(location):
-    async with asyncdb.open(location) as db:
-        yield db
-
-
 async def contents(tx, folder="/"):
     return {path: await blob.read() async for path, blob in tx.files.list(folder)}
 

@@ -4,14 +4,6 @@ import types
 
 import pytest
 
-import asyncdb
-
-
-@pytest.fixture
-async def db(location):
-    async with asyncdb.open(location) as database:
-        yield database
-
 
 @pytest.fixture
 def release(request, monkeypatch):

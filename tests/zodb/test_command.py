@@ -9,11 +9,8 @@ from ZODB.blob import Blob
 import asyncdb
 from asyncdb._zodb import target
 from tests.cli.calls import call, contents_of, reported
+from tests.database.upkeep.shop import files_in
 from tests.zodb.sources import OldItem, commit, imported, written, zodb_root
-
-
-def files_in(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_a_file_in_use_is_read_and_left_as_it_was(tmp_path, location):

@@ -21,12 +21,6 @@ def noise(size, seed=0):
     return random.Random(seed).randbytes(size)
 
 
-async def put(db, **entries):
-    async with db.transaction() as tx:
-        tx.root.update(entries)
-    return tx.tid
-
-
 async def remove(db, *keys):
     async with db.transaction() as tx:
         for key in keys:

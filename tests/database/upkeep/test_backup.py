@@ -18,10 +18,10 @@ from tests.database.upkeep.shop import (
     history,
     ledger_of,
     noise,
-    put,
     remove,
     stock,
 )
+from tests.shop import put
 
 pytestmark = pytest.mark.anyio
 

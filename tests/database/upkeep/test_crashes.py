@@ -15,10 +15,11 @@ from asyncdb._database.upkeep import backup as backup_module
 from asyncdb._database.upkeep import copying
 from asyncdb._engine.tuning import Tuning
 from asyncdb._storage.local import open_local
-from tests.database.upkeep.shop import blocks_of, contents, get, put, stock
+from tests.database.upkeep.shop import blocks_of, contents, get, stock
 from tests.harness.crashing_disk import CHANGES, NEED_ROOM, CrashingDisk
 from tests.harness.images import fingerprint, image_of
 from tests.harness.opening import open_on_disk
+from tests.shop import put
 
 pytestmark = [pytest.mark.anyio, pytest.mark.once]
 

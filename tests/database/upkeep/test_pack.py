@@ -20,11 +20,11 @@ from tests.database.upkeep.shop import (
     ledger_of,
     log_of,
     noise,
-    put,
     remove,
     stock,
     stored_oids,
 )
+from tests.shop import put
 
 pytestmark = pytest.mark.anyio
 

@@ -14,18 +14,8 @@ from asyncdb._database.upkeep import pack as pack_module
 from asyncdb._database.upkeep.backup import backup
 from asyncdb._database.upkeep.pack import pack
 from asyncdb._database.upkeep.verify import verify
-from tests.database.upkeep.shop import (
-    Thing,
-    contents,
-    during,
-    exists,
-    get,
-    ledger_of,
-    noise,
-    put,
-    remove,
-    stock,
-)
+from tests.database.upkeep.shop import Thing, contents, during, exists, get, ledger_of, noise, remove, stock
+from tests.shop import put
 
 pytestmark = pytest.mark.anyio
 

@@ -9,7 +9,8 @@ from asyncdb._database.upkeep.backup import backup
 from asyncdb._database.upkeep.salvage import salvage
 from asyncdb._formats.listing import decode_subtree
 from asyncdb._model import FILES_OID
-from tests.database.upkeep.shop import Thing, contents, files_in, flip, get, noise, put, remove, stock
+from tests.database.upkeep.shop import Thing, contents, files_in, flip, get, noise, remove, stock
+from tests.shop import put
 
 pytestmark = [pytest.mark.anyio, pytest.mark.once, pytest.mark.unsound]
 

@@ -26,7 +26,8 @@ from asyncdb._formats.block import decode_descriptor, encode_descriptor
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, LEDGER_OID, MEMBERSHIP_OID, Logged
 from asyncdb._objects.blob import unbind
 from asyncdb._objects.unknown import unknown_object
-from tests.database.upkeep.shop import Thing, contents, flip, get, ledger_of, log_of, noise, put, stock
+from tests.database.upkeep.shop import Thing, contents, flip, get, ledger_of, log_of, noise, stock
+from tests.shop import put
 
 pytestmark = [pytest.mark.anyio, pytest.mark.once, pytest.mark.unsound]
 

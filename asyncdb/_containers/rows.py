@@ -96,6 +96,8 @@ class Rows(Items):
             return
         host = await find_host()
         workspace = host.workspace
+        if host.turn_is_due():
+            await host.turn()
         definitions = await self.definitions()
         query = plan(definitions, conditions, lambda obj: _known_oid(host, obj))
         view = await self._with_own_changes(host, definitions, query.chosen)

@@ -314,8 +314,13 @@ async def test_a_move_takes_in_what_a_sibling_task_does_meanwhile(db, is_rolled_
         await tx.attrs.set("/old", "added", "v")
         await tx.attrs.set("/new", "replaced", "v")
 
+    async def move():
+        await tx.files.move("/old", "/new")
+        moved.set()
+
+    moved = anyio.Event()
     async with db.transaction() as tx, anyio.create_task_group() as group:
-        group.start_soon(tx.files.move, "/old", "/new")
+        group.start_soon(move)
         for _ in range(60):
             await anyio.lowlevel.checkpoint()
         if is_rolled_back:
@@ -325,7 +330,7 @@ async def test_a_move_takes_in_what_a_sibling_task_does_meanwhile(db, is_rolled_
                     raise Abandon
         else:
             await change()
-        assert await tx.attrs.get("/old"), "the move must still be under way"
+        assert not moved.is_set(), "the move must still be under way"
     async with db.snapshot() as tx:
         assert await tx.attrs.get("/new") == {**kept, "dropped" if is_rolled_back else "added": "v"}
         assert await tx.attrs.get("/old") == {}

@@ -123,17 +123,15 @@ class RealFile:
         buffer = bytearray(size)
         try:
             count = os.preadv(descriptor.fileno(), (buffer,), offset, _NOWAIT)
+            # The read also stops short at a page that is not cached. Only at the end does another give 0.
+            if count < size and os.preadv(descriptor.fileno(), (bytearray(1),), offset + count, _NOWAIT):
+                raise WouldBlock
         except OSError as error:
             if error.errno == errno.EBADF:
                 raise
             # Not cached, or not supported here. If it is a real failure, the waiting read reports it.
             raise WouldBlock from None
-        if count < size:
-            # The read also stops short at the first page that is not cached.
-            if offset + count < self.size():
-                raise WouldBlock
-            del buffer[count:]
-        return bytes(buffer)
+        return bytes(buffer if count == size else buffer[:count])
 
     def view(self, size: int) -> _MappedView:
         descriptor = self._descriptor

@@ -2,6 +2,8 @@
 
 Those who lost over the same thing queue, and try one at a time, which keeps wasted work bounded. One who
 loses even then, to a newcomer or another process, has the writer hold back its rivals for one attempt.
+That reservation then passes down the queue for a moment, since taking the lock from another process costs
+more than a commit.
 """
 
 import time
@@ -18,10 +20,14 @@ from asyncdb._storage.threads import Waiter, wake
 # A reservation lasts this long beyond twice the attempt before it, and twice that after each further loss.
 GRACE = 0.05
 LONGEST_RESERVATION = 30.0
+# For this long after it was granted, a reservation passes from one caller to the next.
+SHARE = 0.025
 # The pause after a conflict that the function itself raised.
 PAUSE = 0.005
 
-Queues = dict[Conflict, deque[Waiter[None]]]
+Place = Waiter[Reservation | None]
+"""Its value is a reservation that the caller before has passed on."""
+Queues = dict[Conflict, deque[Place]]
 """For each contended thing, who waits for it. The first has the turn."""
 
 
@@ -37,12 +43,15 @@ class Retries:
         self._deadline = float("inf") if timeout is None else self._started + timeout
         self._losses = 0
         self._last: Transaction | None = None
-        self._place: tuple[Conflict, Waiter[None]] | None = None
+        self._place: tuple[Conflict, Place] | None = None
         self._reservation: Reservation | None = None
 
     def transaction(self, user: str, description: str) -> Transaction:
         self._last = Transaction(self._core, False, None, user, description)
         if self._place is not None:
+            if (reservation := self._reservation) is not None:
+                others_wait = len(self._queues[self._place[0]]) > 1
+                reservation.passes_on = others_wait and time.monotonic() < reservation.granted.value + SHARE
             take_turn(self._last, self._reservation, self.close)
         return self._last
 
@@ -65,13 +74,14 @@ class Retries:
         raise error
 
     async def _queue_for(self, conflict: Conflict) -> None:
-        waiter: Waiter[None] = Waiter()
+        waiter: Place = Waiter()
         waiter.value = None
         queue = self._queues.setdefault(conflict, deque())
         queue.append(waiter)
         self._place = (conflict, waiter)
         if queue[0] is not waiter:
             await waiter.wait()
+            self._reservation, waiter.value = waiter.value, None
 
     async def _reserve(self, watched: set[int], took: float) -> None:
         seconds = min((2 * took + GRACE) * 2 ** min(self._losses, 10), LONGEST_RESERVATION)
@@ -87,14 +97,18 @@ class Retries:
 
     def close(self) -> None:
         """Lets the next caller go. It may be called twice."""
-        self._end_reservation()
         if self._place is None:
             return
         (conflict, waiter), self._place = self._place, None
+        # One that was cancelled while it waited may have been passed a reservation all the same.
+        self._reservation = self._reservation or waiter.value
         queue = self._queues[conflict]
         had_turn = queue[0] is waiter
         queue.remove(waiter)
         if not queue:
             del self._queues[conflict]
         elif had_turn:
+            if self._reservation is not None and self._reservation.passes_on:
+                queue[0].value, self._reservation = self._reservation, None
             wake([queue[0]])
+        self._end_reservation()

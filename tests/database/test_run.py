@@ -130,3 +130,26 @@ async def test_after_commit_functions_keep_no_other_caller_waiting(db):
 
     await gather(*[partial(db.run, bump_and_wait)] * 5)
     assert (await get(db, "item")).value == 5
+
+
+async def test_a_reservation_passes_down_the_queue_and_ends_with_it(db, location, monkeypatch):
+    monkeypatch.setattr(retries, "GRACE", 20)
+    monkeypatch.setattr(retries, "SHARE", 1000)
+    await put(db, item=Item())
+    reservations = []
+
+    async def attempt(tx, other):
+        await bump(tx)
+        if tx._reservation is not None:
+            reservations.append(tx._reservation)
+            return
+        await other.run(bump)
+        # The first in the queue loses again only once all the others are behind it.
+        while sum(map(len, db._queues.values())) in range(1, 4) and tx._callbacks:
+            await anyio.sleep(0.001)
+
+    async with asyncdb.open(location) as other:
+        await gather(*[partial(db.run, attempt, other, timeout=None)] * 4)
+        assert (len(reservations), len(set(reservations))) == (4, 1)
+        await other.run(bump)
+    assert reservations[0].is_over

@@ -59,8 +59,10 @@ class Reservation:
     def __init__(self, watched: set[int], seconds: float) -> None:
         self.watched = watched
         self.seconds = seconds
-        self.granted: Waiter[None] = Waiter()
-        self.granted.value = None
+        self.granted: Waiter[float] = Waiter()
+        """Its value is the `time.monotonic()` at which it began."""
+        self.passes_on = False
+        """Whether it goes on after the present transaction, for the next in the queue."""
         self.is_over = False
 
     def admits(self, request: Request) -> bool:

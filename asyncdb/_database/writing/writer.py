@@ -167,6 +167,7 @@ class Writer:
             return
         try:
             self._heartbeat.lock()
+            reservation.granted.value = time.monotonic()
         except Exception as error:
             reservation.granted.error = error
             return
@@ -179,8 +180,12 @@ class Writer:
                 if own := next((job for job in requests if job.reservation is reservation), None):
                     self._waiting.remove(own)
                     self._waiting.appendleft(own)
-                    self._commit(self._waiting, keep_lock=False, was_locked=True)
-                    return
+                    passes_on = reservation.passes_on
+                    self._commit(self._waiting, keep_lock=passes_on, was_locked=True)
+                    if not passes_on or own.tid is None:
+                        return
+                    deadline = time.monotonic() + reservation.seconds
+                    continue
                 if admitted := deque(job for job in requests if reservation.admits(job)):
                     for job in admitted:
                         self._waiting.remove(job)

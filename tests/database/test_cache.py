@@ -15,4 +15,5 @@ def test_a_revision_is_charged_about_what_its_parsed_fields_take(count, value):
     cached = Cached(1, record.encode("shop.Wide", 1, (), (), state))
     name, _, fields = parsed = parse(17, cached.data)
     taken = sum(map(getsizeof, [cached, cached.data, parsed, name, fields, *fields, *fields.values()]))
-    assert taken / 1.25 < cached.size < taken * 2.5
+    # A round float has zero bytes that pass for further fields, which errs on the safe side.
+    assert taken / 1.25 < cached.size < taken * 3

@@ -233,7 +233,7 @@ class Items(View[Item]):
                 key, value = item
                 if type(key) in PLAIN_KEYS and isinstance(value, Persistent):
                     # The whole of a bulk load, so it takes the short way.
-                    entries[encoded] = entry.TAGGED_OID.pack(entry.REFERENCE, workspace.adopt(value))
+                    entries[encoded] = entry.reference(workspace.adopt(value))
                     continue
                 stored = self.entry_of(workspace, item)
             except OutOfOids:

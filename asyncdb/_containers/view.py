@@ -92,7 +92,7 @@ async def lookup(nodes: Nodes, oid: int, key: bytes) -> bytes | None:
         if node.is_leaf:
             at = bisect_left(keys, key)
             return node.entries[at] if at < len(keys) and keys[at] == key else None
-        oid = int.from_bytes(node.entries[bisect_right(keys, key, 1) - 1][1:], "little")
+        oid = entry.target(node.entries[bisect_right(keys, key, 1) - 1])
 
 
 class Cursor(Generic[Own]):

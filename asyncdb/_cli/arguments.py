@@ -14,6 +14,7 @@ from asyncdb._cli.times import tid_from
 from asyncdb._database import opening
 from asyncdb._database.core import Core
 from asyncdb._database.database import core_of
+from asyncdb._storage.opening import MANGLED_URL
 
 URL_STARTS = ("postgresql://", "postgres://")
 LIKE_A_URL = re.compile(r"^[\w+.-]+:/|:.*@|password=")
@@ -23,7 +24,8 @@ def location(text: str) -> str:
     """A mistyped URL must not pass for a folder: that would be made, or named with its password."""
     if not text or "\0" in text:
         raise typer.BadParameter("name a database's folder, or a postgresql:// URL.")
-    if LIKE_A_URL.search(text) and not text.startswith(URL_STARTS) and not os.path.lexists(text):
+    is_like_a_url = LIKE_A_URL.search(text) or MANGLED_URL.search(text)
+    if is_like_a_url and not text.startswith(URL_STARTS) and not os.path.lexists(text):
         raise typer.BadParameter("a database's URL starts with postgresql://.")
     return text
 

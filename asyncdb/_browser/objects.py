@@ -1,6 +1,7 @@
 """An object's page, with a container's entries, and the page of a plain value."""
 
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from itertools import takewhile
 
 from starlette.exceptions import HTTPException
@@ -11,6 +12,7 @@ from asyncdb._browser.visit import PAGE_SIZE, Visit, pager
 from asyncdb._database.viewing import text
 from asyncdb._database.viewing.key_paths import follow, positions_of
 from asyncdb._database.viewing.reader import Attributes, Entry, Reader, StoredObject, reading
+from asyncdb._errors import CorruptionError
 from asyncdb._model import ROOT_OID
 
 LONGEST_STATE = 200_000
@@ -154,10 +156,12 @@ async def _row(visit: Visit, reader: Reader, container: int, entry: Entry) -> tu
 
     value = [cell(text.one_line(entry.value))]
     if (oid := text.reference_in(entry.value)) is not None:
-        if target := await reader.object_at(oid):
-            size = [text.Piece(await _size_of(reader, oid))] if target.has_entries else None
-            preview = visit.pieces(text.cut(size or _preview(target.state), LONGEST_CELL), oid)
-            value.append(element("span", preview, class_="preview"))
+        # Its own page tells of the damage, which must not hide the other entries.
+        with suppress(CorruptionError):
+            if target := await reader.object_at(oid):
+                size = [text.Piece(await _size_of(reader, oid))] if target.has_entries else None
+                preview = visit.pieces(text.cut(size or _preview(target.state), LONGEST_CELL), oid)
+                value.append(element("span", preview, class_="preview"))
     elif len(text.text_of(text.cut(text.one_line(entry.value), LONGEST_CELL))) > LONGEST_CELL:
         value += " ", visit.link("all", f"/objects/{container}/entry", key=entry.position.hex())
     return cell(text.one_line(entry.key)), value

@@ -2,6 +2,7 @@ import html
 import re
 from html.parser import HTMLParser
 
+import anyio
 import httpx
 import pytest
 
@@ -40,12 +41,14 @@ async def shop(db, location):
     return Shop(location, *await fill(db))
 
 
+def client_of(db):
+    transport = httpx.ASGITransport(application(core_of(db)))
+    return httpx.AsyncClient(transport=transport, base_url="http://localhost", follow_redirects=True)
+
+
 @pytest.fixture
 async def client(db):
-    transport = httpx.ASGITransport(application(core_of(db)))
-    async with httpx.AsyncClient(
-        transport=transport, base_url="http://localhost", follow_redirects=True
-    ) as client:
+    async with client_of(db) as client:
         yield client
 
 
@@ -70,6 +73,22 @@ async def test_a_container_is_paged_in_both_directions(client, shop):
         keys = [int(key) for page in pages[:: 1 if step == "Next" else -1] for key in page.texts("td")[::2]]
         assert keys == list(range(ORDERS))
     assert (await visit(client, pages[0].links["First"] + "?start=123")).texts("td")[0] == "123"
+
+
+@pytest.mark.unsound
+async def test_a_damaged_object_does_not_hide_the_container_that_holds_it(tmp_path):
+    async with asyncdb.open(tmp_path / "shop.db") as db:
+        await put(db, a=Item("a item"), b=Item("b item"))
+        # An open checks the end of the log, and would refuse damage there.
+        await put(db, later="x" * 10_000)
+    [segment] = [path async for path in anyio.Path(tmp_path).glob("shop.db/log/*.fs2")]
+    await segment.write_bytes((await segment.read_bytes()).replace(b"b item", b"b iten"))
+
+    async with asyncdb.open(tmp_path / "shop.db", read_only=True) as db, client_of(db) as client:
+        root = await visit(client, "/")
+        assert "a item" in root.text
+        [damaged] = [url for label, url in root.links.items() if label.startswith("missing")]
+        assert "damaged" in (await visit(client, damaged, status=500)).text
 
 
 async def test_a_long_value_has_a_page_of_its_own(client, db):

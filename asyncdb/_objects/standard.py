@@ -86,18 +86,21 @@ def _bounds(value: range | slice) -> list[object]:
     return [value.start, value.stop, value.step]
 
 
-_AS_TEXT: list[type] = [
-    Decimal,
-    UUID,
-    pathlib.PosixPath,
-    pathlib.PurePosixPath,
-    pathlib.PureWindowsPath,
+IP_CLASSES: list[type] = [
     ipaddress.IPv4Address,
     ipaddress.IPv4Interface,
     ipaddress.IPv4Network,
     ipaddress.IPv6Address,
     ipaddress.IPv6Interface,
     ipaddress.IPv6Network,
+]
+_AS_TEXT: list[type] = [
+    Decimal,
+    UUID,
+    pathlib.PosixPath,
+    pathlib.PurePosixPath,
+    pathlib.PureWindowsPath,
+    *IP_CLASSES,
 ]
 
 BY_TYPE: dict[type, Standard] = {

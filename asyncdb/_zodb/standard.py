@@ -2,7 +2,6 @@
 
 import collections
 import datetime
-import ipaddress
 import pathlib
 import re
 from collections.abc import Callable
@@ -12,7 +11,7 @@ from typing import Any
 from uuid import UUID
 from zoneinfo import ZoneInfo
 
-from asyncdb._objects.standard import CLASS_NAMES
+from asyncdb._objects.standard import CLASS_NAMES, IP_CLASSES
 from asyncdb._objects.unknown import Unknown, unknown_value
 
 
@@ -68,12 +67,7 @@ _CALLED_AS_PICKLED: list[type] = [
     datetime.date,
     datetime.timedelta,
     datetime.timezone,
-    ipaddress.IPv4Address,
-    ipaddress.IPv4Interface,
-    ipaddress.IPv4Network,
-    ipaddress.IPv6Address,
-    ipaddress.IPv6Interface,
-    ipaddress.IPv6Network,
+    *IP_CLASSES,
 ]
 _PATHS: dict[str, type] = {
     "PosixPath": pathlib.PosixPath,

@@ -46,11 +46,16 @@ def oid_at(place: bytes) -> int:
     return int(place[len(OBJECTS) + 1 :])
 
 
+def target_at(place: bytes) -> int | str:
+    """The oid or the path."""
+    return oid_at(place) if place.startswith(OBJECTS) else place[len(FILES) :].decode() or "/"
+
+
 def describe_key(stored_key: bytes) -> str:
     place, key = split_key(stored_key)
-    is_object = place.startswith(OBJECTS)
-    target = f"object {oid_at(place)}" if is_object else repr(place[len(FILES) :].decode() or "/")
-    return f"the attribute {key.decode()!r} of {target}"
+    target = target_at(place)
+    name = f"object {target}" if isinstance(target, int) else repr(target)
+    return f"the attribute {key.decode()!r} of {name}"
 
 
 def encode_entry(value: Value) -> bytes:

@@ -13,9 +13,10 @@ from asyncdb._database.core import Core
 from asyncdb._database.extension import HIDDEN
 from asyncdb._database.ledger import Ledger
 from asyncdb._database.moments import tid_of, time_of
+from asyncdb._database.upkeep.block_tracing import BlockTracer
 from asyncdb._database.upkeep.copying import Copier, opened_target, target_opener, with_ledger
 from asyncdb._database.upkeep.job import Job, upkeep_turn
-from asyncdb._database.upkeep.reading import BlockTracer, last_visible, ledger_at
+from asyncdb._database.upkeep.reading import last_visible, ledger_at
 from asyncdb._errors import FormatError, PackedError
 from asyncdb._model import LEDGER_OID, Logged, Progress
 from asyncdb._storage.backend import Backend

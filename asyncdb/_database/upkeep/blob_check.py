@@ -7,8 +7,8 @@ from typing import NamedTuple
 from asyncdb._blobs.file_tree import FileReader
 from asyncdb._blobs.listing import read_node
 from asyncdb._blobs.store import BlockStore
+from asyncdb._database.upkeep.block_tracing import HashSet
 from asyncdb._database.upkeep.problems import name_of
-from asyncdb._database.upkeep.reading import HashSet
 from asyncdb._errors import CorruptionError
 from asyncdb._formats.block import BLOCK_SIZE, Descriptor, Kind, decode_descriptor, encode_descriptor
 from asyncdb._formats.listing import Subtree, count_paths, decode_file, decode_subtree

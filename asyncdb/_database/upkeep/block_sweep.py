@@ -8,8 +8,9 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from asyncdb._database.core import Core
+from asyncdb._database.upkeep.block_tracing import BlockTracer, HashSet
 from asyncdb._database.upkeep.job import Job
-from asyncdb._database.upkeep.reading import BlockTracer, HashSet, pages
+from asyncdb._database.upkeep.reading import pages
 
 STEP = 512
 

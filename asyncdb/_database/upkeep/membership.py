@@ -8,15 +8,14 @@ from typing import NamedTuple
 
 from asyncdb._containers.btree import TreeEdit
 from asyncdb._containers.edits import Draft, finish
-from asyncdb._containers.node import HIDDEN as HIDDEN_CLASS
+from asyncdb._containers.node import HIDDEN
 from asyncdb._containers.table_edit import decode_membership, encode_membership
 from asyncdb._containers.view import lookup
 from asyncdb._database.core import Core
-from asyncdb._database.extension import HIDDEN
 from asyncdb._database.stored_trees import leaves
 from asyncdb._database.upkeep.job import Job
-from asyncdb._database.upkeep.reading import pages
-from asyncdb._database.writing.request import Request
+from asyncdb._database.upkeep.reading import pages, removed_among
+from asyncdb._database.upkeep.writing import commit_hidden
 from asyncdb._model import MEMBERSHIP_OID
 from asyncdb._storage.backend import Backend
 
@@ -33,7 +32,7 @@ class _Forget(NamedTuple):
         for key in self.keys:
             holders = decode_membership(finish(lookup(draft, self.oid, key)))
             writes[key] = encode_membership([table for table in holders if table not in self.tables])
-        TreeEdit(self.oid, HIDDEN_CLASS, writes).apply(draft)
+        TreeEdit(self.oid, HIDDEN, writes).apply(draft)
 
 
 async def forget_removed_tables(core: Core, job: Job) -> int:
@@ -41,9 +40,7 @@ async def forget_removed_tables(core: Core, job: Job) -> int:
     at, changed = core.backend.last_tid, 0
     edits = _edits(core.backend, at, job)
     while edit := await job.run(lambda: next(edits, None)):
-        request = Request(at, {}, [edit])
-        request.flags = HIDDEN
-        await core.writer.commit(request)
+        await commit_hidden(core, at, edit)
         changed += len(edit.keys)
     return changed
 
@@ -51,9 +48,7 @@ async def forget_removed_tables(core: Core, job: Job) -> int:
 def _edits(backend: Backend, at: int, job: Job) -> Iterator[_Forget]:
     for page in pages(_entries(backend, at), KEYS_PER_COMMIT):
         job.report("Forgetting removed tables")
-        tables = sorted({table for _, holders in page for table in holders})
-        found = backend.load(tables, at)
-        if removed := {table for table, revision in zip(tables, found, strict=True) if revision is None}:
+        if removed := removed_among(backend, (table for _, holders in page for table in holders), at):
             yield _Forget([key for key, holders in page if not removed.isdisjoint(holders)], removed)
 
 

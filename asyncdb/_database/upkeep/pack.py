@@ -11,17 +11,17 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from asyncdb._containers.edits import Draft
-from asyncdb._database.attributes.orphans import drop_orphaned_attributes
 from asyncdb._database.core import Core
-from asyncdb._database.extension import ENDS_PACK, HIDDEN
+from asyncdb._database.extension import ENDS_PACK
 from asyncdb._database.ledger import Ledger, decode_ledger
 from asyncdb._database.moments import MICROSECOND, tid_of
 from asyncdb._database.upkeep.block_sweep import BlockSweep
 from asyncdb._database.upkeep.job import Job, upkeep_turn
 from asyncdb._database.upkeep.membership import forget_removed_tables
+from asyncdb._database.upkeep.orphans import drop_orphaned_attributes
 from asyncdb._database.upkeep.reading import last_visible
-from asyncdb._database.writing.request import Request
-from asyncdb._errors import Error, ReadOnlyError
+from asyncdb._database.upkeep.writing import commit_hidden, require_writable
+from asyncdb._errors import Error
 from asyncdb._model import LEDGER_OID, Progress
 
 # Dropping hidden entries makes garbage of its own. A second round reclaims it, if the log is small or the
@@ -54,14 +54,6 @@ async def pack(
                 await _end(core)
             raise
         await _end(core)
-
-
-def require_writable(core: Core, done: str) -> None:
-    core.storage.check_open()
-    if core.read_only:
-        raise ReadOnlyError(
-            f"{core.backend.location} is open read-only, so it cannot be {done}. Open it without `read_only`."
-        )
 
 
 def _limit_of(before: object) -> int | None:
@@ -100,12 +92,12 @@ async def _drop_records(core: Core, job: Job, floor: int) -> None:
     def drop() -> None:
         backend.pack(backend.safe_horizon(min(floor, core.storage.oldest_read())), job.report)
 
-    await _commit(core, HIDDEN, announce)
+    await _change_ledger(core, announce)
     await job.run(drop)
 
 
 async def _end(core: Core) -> None:
-    await _commit(core, HIDDEN | ENDS_PACK, lambda ledger, tid: ledger._replace(packed_at=tid, packing=False))
+    await _change_ledger(core, lambda ledger, tid: ledger._replace(packed_at=tid, packing=False), ENDS_PACK)
 
 
 class _LedgerEdit(NamedTuple):
@@ -116,7 +108,5 @@ class _LedgerEdit(NamedTuple):
         draft.put_record(self.oid, self.change(decode_ledger(draft.record(self.oid)), draft.tid).encode())
 
 
-async def _commit(core: Core, flags: int, change: Callable[[Ledger, int], Ledger]) -> None:
-    request = Request(core.backend.last_tid, {}, [_LedgerEdit(change)])
-    request.flags = flags
-    await core.writer.commit(request)
+async def _change_ledger(core: Core, change: Callable[[Ledger, int], Ledger], flags: int = 0) -> None:
+    await commit_hidden(core, core.backend.last_tid, _LedgerEdit(change), flags)

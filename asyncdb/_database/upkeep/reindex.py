@@ -2,7 +2,7 @@
 
 from asyncdb._database.core import Core
 from asyncdb._database.upkeep.job import upkeep_turn
-from asyncdb._database.upkeep.pack import require_writable
+from asyncdb._database.upkeep.writing import require_writable
 from asyncdb._model import Progress
 
 

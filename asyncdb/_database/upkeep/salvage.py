@@ -72,13 +72,12 @@ async def salvage(
         is_url = SCHEME.match(os.fspath(target))
         if not is_url and os.path.commonpath([folder, os.path.realpath(target)]) == folder:
             raise ValueError(f"A salvage changes nothing in {os.fspath(source)}. Name a folder outside it.")
-        return salvage_disk(RealDisk(source), opener, blob_key, job)
+        return _salvage_folder(RealDisk(source), opener, blob_key, job)
 
     return await job.run(run)
 
 
-def salvage_disk(disk: Disk, opener: Opener, blob_key: bytes | None, job: Job) -> Salvaged:
-    """Blocks."""
+def _salvage_folder(disk: Disk, opener: Opener, blob_key: bytes | None, job: Job) -> Salvaged:
     log = Salvage(disk)
     with closing(BlockFile(disk, read_only=True)) as blocks:
         return _copy(log, blocks, disk.describe(""), opener, blob_key, job)

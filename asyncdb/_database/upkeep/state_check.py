@@ -150,11 +150,12 @@ def _check_map(entries: Entries) -> None:
 
 def _check_attributes(entries: Entries) -> None:
     for key, stored in entries:
-        attribute_entries.describe_key(key)
+        # Each of these raises if what it decodes is malformed.
+        name = attribute_entries.describe_key(key)
         value = attribute_entries.decode_entry(stored)
         attribute_entries.as_text(value)
         if attribute_entries.encode_entry(value) != stored:
-            raise ValueError(f"{attribute_entries.describe_key(key)} is of no known kind")
+            raise ValueError(f"{name} is of no known kind")
 
 
 def _check_state(header: record.Record) -> None:

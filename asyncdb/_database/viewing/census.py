@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 from asyncdb._containers import node
 from asyncdb._database.core import Core
-from asyncdb._database.extension import is_hidden
 from asyncdb._database.history import is_users
+from asyncdb._database.upkeep.block_tracing import BlockTracer, HashSet
 from asyncdb._database.upkeep.job import Job
-from asyncdb._database.upkeep.reading import BlockTracer, HashSet, ledger_at, pages
+from asyncdb._database.upkeep.reading import ledger_at, pages
+from asyncdb._database.viewing.commits import is_visible
 from asyncdb._database.viewing.reader import reading
 from asyncdb._engine.reachability import RESERVED, OidSet, Reachability, references
 from asyncdb._formats import record
-from asyncdb._model import FIRST_NODE_OID, LEDGER_OID, Logged, Progress, Summary
+from asyncdb._model import FIRST_NODE_OID, LEDGER_OID, Progress, Summary
 
 RECORDS_AT_ONCE = 64
 REPORT_EVERY = 512
@@ -79,7 +80,7 @@ class _Count:
             sizes = [len(data) for oid, data in commit.records if oid != LEDGER_OID]
             records = Amount(records.number + len(sizes), records.size + sum(sizes))
             summary = Summary(commit.tid, "", "", commit.extension, [oid for oid, _ in commit.records])
-            if not is_hidden(summary) and not ledger.horizon < commit.tid <= ledger.floor:
+            if is_visible(summary, ledger):
                 commits, last_tid = commits + 1, commit.tid
         classes = {name: Amount(self._objects[name], size) for name, size in self._sizes.most_common()}
         return Census(
@@ -105,10 +106,9 @@ class _Count:
         children = references(oid, data)
         name, _, _, blobs, _ = record.decode(data)
         self._live = self._live.plus(len(data))
-        if blobs:
-            for block in self._tracer.names_in(Logged(self._at, "", "", b"", [(oid, data)])):
-                self._job.check()
-                self._reached_blocks.add(block)
+        for block in self._tracer.names_under(blobs):
+            self._job.check()
+            self._reached_blocks.add(block)
         if is_users(oid):
             self._objects[name] += 1
         elif owners := [owner for owner, nodes in self._nodes_by_class.items() if oid in nodes]:

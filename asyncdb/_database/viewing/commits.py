@@ -5,11 +5,17 @@ from collections.abc import AsyncIterator
 from asyncdb._database.core import Core
 from asyncdb._database.extension import is_hidden
 from asyncdb._database.history import changes, commit_of, writers_of
+from asyncdb._database.ledger import Ledger
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, Summary
 from asyncdb._storage.backend import Backend
 
 PAGE = 256
 FIRST_SPAN = 10**6
+
+
+def is_visible(summary: Summary, ledger: Ledger) -> bool:
+    """Only hidden commits lie between the horizon and the floor, but a pack has taken their flags."""
+    return not is_hidden(summary) and not ledger.horizon < summary.tid <= ledger.floor
 
 
 async def commits(
@@ -21,7 +27,7 @@ async def commits(
     up_to = newest if up_to is None else min(up_to, newest)
     found = _backwards(core, after, up_to) if oid is None else writers_of(core, oid, after, up_to)
     async for summary in found:
-        if not is_hidden(summary) and not ledger.horizon < summary.tid <= ledger.floor:
+        if is_visible(summary, ledger):
             yield summary
 
 

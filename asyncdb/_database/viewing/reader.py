@@ -198,17 +198,11 @@ class Reader:
             await self._give_turn()
             place, key = attribute_entries.split_key(found[0])
             value = attribute_entries.as_text(attribute_entries.decode_entry(found[1]))
-            yield _target_at(place), key.decode(), value
+            yield attribute_entries.target_at(place), key.decode(), value
 
 
 def plain_blob(blob: Blob) -> dict[str, object]:
     return {"$blob": blob.digest, "size": blob.size}
-
-
-def _target_at(place: bytes) -> int | str:
-    if place.startswith(attribute_entries.OBJECTS):
-        return attribute_entries.oid_at(place)
-    return place.removeprefix(attribute_entries.FILES).decode() or "/"
 
 
 def _plain_key(key: object) -> object:

@@ -4,13 +4,12 @@ from asyncdb._containers.view import View
 from asyncdb._database.attributes.entries import OBJECTS, oid_at, operation_of, split_key, subtree_range
 from asyncdb._database.attributes.map import AttributeEdit
 from asyncdb._database.core import Core
-from asyncdb._database.extension import HIDDEN
 from asyncdb._database.session import Session
-from asyncdb._database.writing.request import Request
-from asyncdb._model import ATTRIBUTES_OID, FIRST_OID
+from asyncdb._database.upkeep.reading import removed_among
+from asyncdb._database.upkeep.writing import commit_hidden
+from asyncdb._model import ATTRIBUTES_OID
 
 PAGE = 4096
-LOADED_AT_ONCE = 64
 
 
 async def drop_orphaned_attributes(core: Core) -> int:
@@ -36,21 +35,9 @@ async def drop_orphaned_attributes(core: Core) -> int:
 
 
 async def _drop_among(core: Core, at: int, oids_by_key: dict[bytes, int]) -> int:
-    def find_missing() -> set[int]:
-        # Asks the backend, since the cache may still hold what was removed.
-        oids = sorted({oid for oid in oids_by_key.values() if oid >= FIRST_OID})
-        missing = set[int]()
-        for start in range(0, len(oids), LOADED_AT_ONCE):
-            some = oids[start : start + LOADED_AT_ONCE]
-            revisions = core.backend.load(some, at)
-            missing.update(oid for oid, revision in zip(some, revisions, strict=True) if revision is None)
-        return missing
-
-    missing = await core.storage.call(find_missing)
-    keys = [key for key, oid in oids_by_key.items() if oid in missing]
+    removed = await core.storage.call(removed_among, core.backend, oids_by_key.values(), at)
+    keys = [key for key, oid in oids_by_key.items() if oid in removed]
     if keys:
         edit = AttributeEdit(dict.fromkeys(keys), [operation_of(key, None) for key in keys], core.attributes)
-        request = Request(at, {}, [edit])
-        request.flags = HIDDEN
-        await core.writer.commit(request)
+        await commit_hidden(core, at, edit)
     return len(keys)

@@ -4,7 +4,7 @@ Every decoder raises `ValueError` on bytes that break the format or fail a check
 """
 
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 from zlib import crc32
 
@@ -50,6 +50,10 @@ _crc32c = crcmod.predefined.mkPredefinedCrcFun("crc-32c")
 _HEADERS_PER_CALL = 8192
 
 
+Outline = tuple[int, int, int, list[int], list[int], list[int]]
+"""A transaction's tid, position and end, and its records' oids, positions and data lengths."""
+
+
 class Header(NamedTuple):
     alignment: int
     """Log2 of the alignment in super-words."""
@@ -93,6 +97,9 @@ class Transaction(NamedTuple):
             raise ValueError(f"the data of object {oid} fails its checksum")
         return data
 
+    def outline(self) -> Outline:
+        return self.tid, self.position, self.end, self.oids, self.positions, self.lengths
+
     def summary(self) -> Summary:
         packed = self.marker == PACKED
         return Summary(self.tid, self.user, self.description, self.extension, self.oids, packed)
@@ -134,46 +141,53 @@ def is_padding(record: bytes, position: int, header: Header) -> bool:
 
 def seal(position: int, before_crc: bytes, after_crc: bytes, headers: Sequence[bytes]) -> int:
     """The CRC-32C that ties a transaction's own fields and its records' headers to its position."""
-    crc: int = _crc32c(b"".join((_U64.pack(position), before_crc, after_crc, *headers[:_HEADERS_PER_CALL])))
-    for start in range(_HEADERS_PER_CALL, len(headers), _HEADERS_PER_CALL):
+    own = _U64.pack(position) + before_crc + after_crc
+    crc: int
+    if len(headers) <= _HEADERS_PER_CALL:
+        crc = _crc32c(own + b"".join(headers))
+        return crc
+    crc = _crc32c(own)
+    for start in range(0, len(headers), _HEADERS_PER_CALL):
         crc = _crc32c(b"".join(headers[start : start + _HEADERS_PER_CALL]), crc)
     return crc
 
 
 def encode_transaction(
-    transaction: Logged, marker: bytes, position: int, synced: int, previous: Iterable[int]
-) -> tuple[list[bytes], list[int], int]:
-    """The pieces of the transaction at `position`, the position of each record, and its end.
+    transaction: Logged, marker: bytes, position: int, synced: int, previous: Mapping[int, int]
+) -> tuple[list[bytes], Outline]:
+    """The pieces of the transaction at `position`. The first starts with the marker.
 
-    `previous` has each record's previous-record field. The first piece starts with the marker.
+    `previous` has each oid's previous-record field.
     """
     tid, user_text, description_text, extension, records, _ = transaction
     user, description = user_text.encode(), description_text.encode()
-    offset = TRANSACTION.size + len(user) + len(description) + SEAL.size + len(extension)
+    labels, extension_length = user + description, SEAL.size + len(extension)
+    offset = TRANSACTION.size + len(labels) + extension_length
     fill = -offset % WORD
     offset += fill
     pieces = [b""]
-    positions = []
-    pack = DATA.pack
+    oids, positions, lengths = [], [], []
     try:
-        for (oid, data), earlier in zip(records, previous, strict=True):
+        for oid, data in records:
             size = len(data)
-            pieces += (pack(oid, earlier, offset, size, crc32(data)), data, _ZEROS[-size & 3])
+            pieces += (DATA.pack(oid, previous[oid], offset, size, crc32(data)), data, _ZEROS[-size & 3])
+            oids.append(oid)
             positions.append(position + offset)
+            lengths.append(size)
             offset += (size + 31) & -4  # The header's 28 bytes, and up to a word.
-        last_fill = -(offset + TRAILER.size) % SUPER_WORD
-        length = (offset + last_fill + TRAILER.size) // SUPER_WORD
+        last_fill = -(offset + WORD) % SUPER_WORD
+        length = (offset + last_fill + WORD) // SUPER_WORD
         fixed = TRANSACTION.pack(
-            marker, length, tid, len(user), len(description), SEAL.size + len(extension), len(records)
+            marker, length, tid, len(user), len(description), extension_length, len(oids)
         )
     except struct.error as error:
         raise ValueError(f"a field of the transaction does not fit the log ({error})") from None
-    before_crc = fixed[WORD:] + user + description
+    before_crc = fixed[WORD:] + labels
     after_crc = _U64.pack(synced) + extension
     crc = seal(position, before_crc, after_crc, pieces[1::3])
     pieces[0] = b"".join((marker, before_crc, _U32.pack(crc), after_crc, _ZEROS[fill]))
     pieces.append(_ZEROS[last_fill] + TRAILER.pack(length))
-    return pieces, positions, position + length * SUPER_WORD
+    return pieces, (tid, position, position + length * SUPER_WORD, oids, positions, lengths)
 
 
 def decode_transaction(encoded: bytes, position: int, *, need_seal: bool = True) -> Transaction:

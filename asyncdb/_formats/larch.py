@@ -54,15 +54,32 @@ class Leaf:
             raise ValueError("the lengths of a leaf's values do not add up to the leaf")
 
     def get(self, key: bytes) -> bytes | None:
+        at = self._place_of(key)
+        return None if at is None else self.data[self._value_starts[at] : self._value_starts[at + 1]]
+
+    def patched(self, keys: Sequence[bytes], values: Sequence[bytes | None]) -> bytearray | None:
+        """Its bytes with these values in place of others of their lengths. `None` if that is not so."""
+        data, starts = bytearray(self.data), self._value_starts
+        for key, value in zip(keys, values, strict=True):
+            at = self._place_of(key)
+            if at is None or value is None or len(value) != starts[at + 1] - starts[at]:
+                return None
+            data[starts[at] : starts[at + 1]] = value
+        return data
+
+    def _place_of(self, key: bytes) -> int | None:
         data, starts = self.data, self._key_starts
         size = starts.step
         # Oids are mostly consecutive, so the distance from the first key usually saves the search.
         at = int.from_bytes(key) - int.from_bytes(data[starts.start : starts.start + size])
-        if not self._has_key_at(at, key):
-            at = bisect_left(starts, key, key=lambda start: data[start : start + size])
-            if not self._has_key_at(at, key):
-                return None
-        return data[self._value_starts[at] : self._value_starts[at + 1]]
+        if self._has_key_at(at, key):
+            return at
+        at = bisect_left(starts, key, key=lambda start: data[start : start + size])
+        return at if self._has_key_at(at, key) else None
+
+    @property
+    def first_key(self) -> bytes:
+        return self.data[self._key_starts.start : self._key_starts.start + self._key_starts.step]
 
     def _has_key_at(self, at: int, key: bytes) -> bool:
         starts = self._key_starts
@@ -131,6 +148,12 @@ def node_path(node_id: int) -> str:
 def encode_leaf(node_id: int, keys: Sequence[bytes], values: Sequence[bytes]) -> bytes:
     header = NODE_HEADER.pack(LEAF_MARKER, node_id, len(keys))
     return b"".join((header, *keys, struct.pack(f">{len(values)}I", *map(len, values)), *values))
+
+
+def renumbered(node: bytearray, node_id: int) -> bytes:
+    marker, _, count = NODE_HEADER.unpack_from(node)
+    NODE_HEADER.pack_into(node, 0, marker, node_id, count)
+    return bytes(node)
 
 
 def encode_index(node_id: int, keys: Sequence[bytes], children: Sequence[int]) -> bytes:

@@ -64,6 +64,7 @@ class LocalBackend:
             self._follower = follower = Follower(log, identity.id, tuning)
             resources.callback(follower.head_file.close)
             self._lookups = follower.lookups
+            self.is_current = follower.is_current
             self._fuse = Fuse(self.location)
             self._writer = resources.enter_context(
                 closing(LogWriter(follower, self._fuse, options.segment_size))
@@ -95,12 +96,6 @@ class LocalBackend:
 
     def follow(self, observer: Observer) -> None:
         self._follower.observer = observer
-
-    def is_current(self) -> bool:
-        try:
-            return self._follower.is_current()
-        except OSError:
-            return False
 
     def refresh(self) -> None:
         try:

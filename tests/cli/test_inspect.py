@@ -5,6 +5,7 @@ import struct
 import subprocess
 import sys
 import zlib
+from collections import defaultdict
 from contextlib import closing
 
 import pytest
@@ -50,7 +51,7 @@ def segment(tmp_path):
         (fs2.COMMITTED, Logged(6, "ada", HOSTILE, b"", [(16, b"x" * 9), (17, b"")])),
     ]:
         data += fs2.encode_padding(-len(data) % 4096) if len(data) % 4096 else b""
-        data += b"".join(fs2.encode_transaction(logged, marker, len(data), 0, [0] * len(logged.records))[0])
+        data += b"".join(fs2.encode_transaction(logged, marker, len(data), 0, defaultdict(int))[0])
     (tmp_path / "any name").write_bytes(data + bytes(5000))
     return tmp_path / "any name"
 

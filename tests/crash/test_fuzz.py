@@ -25,7 +25,8 @@ EXTREMES = [
 ]
 
 TRANSACTION = Logged(5, "user", "description", b"extension", [(16, b"first"), (17, b""), (18, b"third" * 9)])
-ENCODED = b"".join(fs2.encode_transaction(TRANSACTION, fs2.COMMITTED, 4096, 4096, [0, 1, 0])[0])
+PREVIOUS = dict(zip(dict(TRANSACTION.records), [0, 1, 0], strict=True))
+ENCODED = b"".join(fs2.encode_transaction(TRANSACTION, fs2.COMMITTED, 4096, 4096, PREVIOUS)[0])
 GUIDE = guide.encode_table(guide.Guide(8192, 9, 300, [(1, 2), (3, 4)], [(5, 4096)]), b"owner")
 KEYS = [b"aaaa", b"bbbb", b"cccc"]
 METADATA = larch.Metadata(256, 4, 9, (3, 9), {"note": "text"})

@@ -98,7 +98,7 @@ def test_damage_that_a_later_seal_vouches_against_is_refused_and_nothing_changes
 def test_data_that_imitates_a_later_transaction_does_not_make_a_torn_tail_corruption():
     image, _ = killed()
     start = len(image[FIRST_SEGMENT])
-    forged, _, _ = fs2.encode_transaction(logged(99, {16: thing()}), b"TTTT", start + 80, start + 80, [0])
+    forged, _ = fs2.encode_transaction(logged(99, {16: thing()}), b"TTTT", start + 80, start + 80, {16: 0})
     disk = disk_from(image)
     commit(open_small(disk, preallocation=0), {16: bytes(12) + b"".join(forged) + b"x" * 100})
     log = image_of(disk)[FIRST_SEGMENT]

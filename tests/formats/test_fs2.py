@@ -34,9 +34,9 @@ def crc32c(data):
 
 def encode(transaction, position=4096, synced=4096, previous=None):
     marker = b"tttt" if transaction.packed else b"TTTT"
-    previous = previous or [0] * len(transaction.records)
-    pieces, record_positions, end = fs2.encode_transaction(transaction, marker, position, synced, previous)
-    return b"".join(pieces), record_positions, end
+    fields = dict(zip(dict(transaction.records), previous or [0] * len(transaction.records), strict=True))
+    pieces, outline = fs2.encode_transaction(transaction, marker, position, synced, fields)
+    return b"".join(pieces), outline[4], outline[2]
 
 
 def test_a_header_is_laid_out_byte_for_byte():

@@ -10,7 +10,7 @@
 Failures of the disk are `OSError`s.
 """
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -48,6 +48,18 @@ class Tree:
                 return None
             node = fetch(node.links[after - 1])
         return node.get(key)
+
+    def last_key(self, before: bytes | None = None) -> bytes | None:
+        return self._last_key(self.root, before)
+
+    def _last_key(self, link: Link, before: bytes | None) -> bytes | None:
+        node = self._nodes.get(link)
+        keys = node.keys
+        count = len(keys) if before is None else bisect_left(keys, before)
+        if not count:
+            return None
+        # A branch's keys are the smallest of its children, so that child has one.
+        return keys[count - 1] if isinstance(node, Leaf) else self._last_key(node.links[count - 1], before)
 
     def items(self, low: bytes = b"", high: bytes | None = None) -> Iterator[tuple[bytes, bytes]]:
         """The entries with `low <= key < high`, in order."""

@@ -87,8 +87,7 @@ class NodeFiles:
             raise ForestDamaged(f"{self._disk.describe(path)} is missing or damaged: {error}") from error
         return Branch(height, node.keys, list(map(Link, node.children, checksums)))
 
-    def write_leaf(self, node_id: int, keys: Sequence[bytes], values: Sequence[bytes]) -> Link:
-        data = larch.encode_leaf(node_id, keys, values)
+    def write_leaf(self, node_id: int, data: bytes) -> Link:
         self._write(self._node_path(node_id), data)
         link = Link(node_id, larch.checksum(data))
         self._cache.add(link, Leaf(data, self.key_size))

@@ -8,7 +8,9 @@ level with too much is written as several nodes, and one with too little takes i
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate
+from itertools import accumulate, islice, repeat
+from operator import add, lt
+from typing import cast
 
 from asyncdb._engine.larch.forest_nodes import Branch, Link, NodeFiles
 from asyncdb._formats import larch
@@ -20,7 +22,7 @@ Change = tuple[bytes, bytes | None]
 def update(nodes: NodeFiles, new_id: Callable[[], int], root: Link, changes: Iterable[Change]) -> Link:
     """Writes the changed nodes, and returns a root that is new even if nothing changed."""
     builder = _Builder(nodes, new_id)
-    _Walk(nodes, builder, iter(changes)).take_apart(root, None)
+    _Walk(nodes, builder, _Changes(nodes, iter(changes))).take_apart(root, None)
     return builder.finish()
 
 
@@ -46,8 +48,8 @@ class _Builder:
         while self._size > 2 * self._room:
             self._write_leaf(self._room)
 
-    def add_subtree(self, height: int, key: bytes, link: Link) -> bool:
-        """Refuses it if what came before is too little for a node, and needs this one's contents."""
+    def takes_subtree(self, height: int) -> bool:
+        """False if what came before is too little for a node, and needs the next one's contents."""
         if 0 < self._size < self._room // 4:
             return False
         if self._size > self._room:
@@ -60,8 +62,11 @@ class _Builder:
             if 0 < len(orphans) < max(2, self._fan_out // 4):
                 return False
             self._write_branches(level)
-        self._add_orphan(height, key, link)
         return True
+
+    def add_leaf(self, key: bytes, data: bytearray) -> None:
+        node_id = self._new_id()
+        self.add_subtree(0, key, self._nodes.write_leaf(node_id, larch.renumbered(data, node_id)))
 
     def finish(self) -> Link:
         # The right edge is filled from the left, since that is where rising keys go on.
@@ -79,14 +84,17 @@ class _Builder:
     def _write_leaf(self, room: int) -> None:
         """Writes as many of the waiting entries as fit into `room`, and at least one."""
         candidates = self._values[: room // self._entry_size + 1]
-        ends = list(accumulate([self._entry_size + len(value) for value in candidates]))
+        ends = list(accumulate(map(add, map(len, candidates), repeat(self._entry_size))))
         count = max(1, bisect_right(ends, room))
-        link = self._nodes.write_leaf(self._new_id(), self._keys[:count], self._values[:count])
-        self._add_orphan(0, self._keys[0], link)
+        node_id = self._new_id()
+        link = self._nodes.write_leaf(
+            node_id, larch.encode_leaf(node_id, self._keys[:count], candidates[:count])
+        )
+        self.add_subtree(0, self._keys[0], link)
         del self._keys[:count], self._values[:count]
         self._size -= ends[count - 1]
 
-    def _add_orphan(self, height: int, key: bytes, link: Link) -> None:
+    def add_subtree(self, height: int, key: bytes, link: Link) -> None:
         while len(self._orphans) <= height:
             self._orphans.append([])
         self._orphans[height].append((key, link))
@@ -103,66 +111,104 @@ class _Builder:
     def _write_branch(self, level: int, count: int) -> None:
         branch = _branch(level + 1, self._orphans[level][:count])
         del self._orphans[level][:count]
-        self._add_orphan(level + 1, branch.keys[0], self._nodes.write_branch(self._new_id(), branch))
+        self.add_subtree(level + 1, branch.keys[0], self._nodes.write_branch(self._new_id(), branch))
 
 
 def _branch(height: int, children: Sequence[tuple[bytes, Link]]) -> Branch:
     return Branch(height, [key for key, _ in children], [link for _, link in children])
 
 
-class _Walk:
-    _CHANGES_AT_ONCE = 1024
+class _Changes:
+    """The changes that are still to come, checked and handed out in runs."""
 
-    def __init__(self, nodes: NodeFiles, builder: _Builder, changes: Iterator[Change]) -> None:
+    _AT_ONCE = 2048
+
+    def __init__(self, nodes: NodeFiles, source: Iterator[Change]) -> None:
+        self._key_size, self._largest_value = nodes.key_size, larch.largest_value(nodes.node_size)
+        self._source = source
+        self._keys: list[bytes] = []
+        self._values: list[bytes | None] = []
+        self._last_key = b""
+        self._top_up()
+
+    def any_before(self, end: bytes | None) -> bool:
+        return bool(self._keys) and (end is None or self._keys[0] < end)
+
+    def take_before(self, end: bytes | None) -> tuple[list[bytes], list[bytes | None]]:
+        """Some of them, and at least one if there is any."""
+        count = len(self._keys) if end is None else bisect_left(self._keys, end)
+        taken = self._keys[:count], self._values[:count]
+        del self._keys[:count], self._values[:count]
+        if len(self._keys) < self._AT_ONCE // 2:
+            self._top_up()
+        return taken
+
+    def _top_up(self) -> None:
+        keys, values = [], []
+        for key, value in islice(self._source, self._AT_ONCE):
+            keys.append(key)
+            values.append(value)
+        if not keys:
+            return
+        if wrong := set(map(len, keys)) - {self._key_size}:
+            raise ValueError(f"the keys of this forest have {self._key_size} bytes, not {wrong.pop()}")
+        if not all(map(lt, [self._last_key, *keys], keys)):
+            raise ValueError("changes must be sorted by key, with each key once")
+        if max(map(len, filter(None, values)), default=0) > self._largest_value:
+            raise ValueError(f"a value in this forest has at most {self._largest_value} bytes")
+        self._last_key = keys[-1]
+        self._keys += keys
+        self._values += values
+
+
+class _Walk:
+    def __init__(self, nodes: NodeFiles, builder: _Builder, changes: _Changes) -> None:
         self._nodes = nodes
         self._builder = builder
         self._changes = changes
-        self._next = next(changes, None)
-        self._last_key = b""
 
     def take_apart(self, link: Link, end: bytes | None) -> None:
         """Hands on a node's contents, with the changes to keys before `end` applied."""
-        node = self._nodes.get(link)
-        if not isinstance(node, Branch):
-            self._merge(node.keys, node.values, end)
-        elif not node.links:
-            self._merge([], [], end)
-        else:
+        node, builder, changes = self._nodes.get(link), self._builder, self._changes
+        if isinstance(node, Branch) and node.links:
             for key, child, child_end in zip(node.keys, node.links, [*node.keys[1:], end], strict=True):
-                if self._has_change(child_end) or not self._builder.add_subtree(node.height - 1, key, child):
+                if not changes.any_before(child_end) and builder.takes_subtree(node.height - 1):
+                    builder.add_subtree(node.height - 1, key, child)
+                else:
                     self.take_apart(child, child_end)
+            return
+        keys, values = changes.take_before(end)
+        old: tuple[list[bytes], list[bytes]] = [], []
+        if not isinstance(node, Branch):
+            # Most changes to an old leaf only replace a value, which needs no decoding.
+            patched = None if changes.any_before(end) else node.patched(keys, values)
+            if patched is not None and builder.takes_subtree(0):
+                builder.add_leaf(node.first_key, patched)
+                return
+            old = node.keys, node.values
+        while keys:
+            builder.add_entries(*_merge(*old, keys, values))
+            keys, values = changes.take_before(end)
+        builder.add_entries(*old)
 
-    def _has_change(self, end: bytes | None) -> bool:
-        return self._next is not None and (end is None or self._next[0] < end)
 
-    def _merge(self, old_keys: list[bytes], old_values: list[bytes], end: bytes | None) -> None:
-        keys: list[bytes] = []
-        values: list[bytes] = []
-        done = 0
-        for key, value in self._changes_before(end):
-            if done < len(old_keys):
-                at = bisect_left(old_keys, key, done)
-                keys += old_keys[done:at]
-                values += old_values[done:at]
-                done = at + 1 if at < len(old_keys) and old_keys[at] == key else at
-            if value is not None:
-                keys.append(key)
-                values.append(value)
-            if len(keys) >= self._CHANGES_AT_ONCE:
-                self._builder.add_entries(keys, values)
-                keys, values = [], []
-        self._builder.add_entries(keys + old_keys[done:], values + old_values[done:])
-
-    def _changes_before(self, end: bytes | None) -> Iterator[Change]:
-        key_size, largest_value = self._nodes.key_size, larch.largest_value(self._nodes.node_size)
-        while (change := self._next) is not None and (end is None or change[0] < end):
-            key, value = change
-            if len(key) != key_size:
-                raise ValueError(f"the keys of this forest have {key_size} bytes, not {len(key)}")
-            if key <= self._last_key:
-                raise ValueError("changes must be sorted by key, with each key once")
-            if value is not None and len(value) > largest_value:
-                raise ValueError(f"a value in this forest has at most {largest_value} bytes")
-            self._last_key = key
-            yield change
-            self._next = next(self._changes, None)
+def _merge(
+    old_keys: list[bytes], old_values: list[bytes], keys: list[bytes], values: list[bytes | None]
+) -> tuple[list[bytes], list[bytes]]:
+    """The entries up to the last of `keys`. The old ones among them leave their lists."""
+    if not old_keys and None not in values:
+        return keys, cast(list[bytes], values)
+    merged_keys: list[bytes] = []
+    merged_values: list[bytes] = []
+    done = 0
+    for key, value in zip(keys, values, strict=True):
+        if done < len(old_keys):
+            at = bisect_left(old_keys, key, done)
+            merged_keys += old_keys[done:at]
+            merged_values += old_values[done:at]
+            done = at + 1 if at < len(old_keys) and old_keys[at] == key else at
+        if value is not None:
+            merged_keys.append(key)
+            merged_values.append(value)
+    del old_keys[:done], old_values[:done]
+    return merged_keys, merged_values

@@ -1,12 +1,13 @@
 """Lays a batch of transactions out at the end of a segment, and writes it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from asyncdb._engine.disk import File
-from asyncdb._engine.log.oid_index import OidIndex, Outline
+from asyncdb._engine.log.oid_index import OidIndex
 from asyncdb._errors import LimitError
 from asyncdb._formats import fs2
+from asyncdb._formats.fs2 import Outline
 from asyncdb._model import Logged, Summary
 
 SMALL = 256 * 1024
@@ -24,47 +25,43 @@ class Batch(NamedTuple):
 
 
 def place(
-    transaction: Logged, marker: bytes, position: int, synced: int, previous: list[int], boundary: int
-) -> tuple[list[bytes], int, list[int], int]:
-    """Encodes a transaction at `position`, or behind padding if it would cross a boundary there.
-
-    Returns the pieces, the position of the transaction and of each record, and the end.
-    """
+    transaction: Logged, marker: bytes, position: int, synced: int, previous: Mapping[int, int], boundary: int
+) -> tuple[list[bytes], Outline]:
+    """Encodes a transaction at `position`, or behind padding if it would cross a boundary there."""
     try:
-        pieces, positions, end = fs2.encode_transaction(transaction, marker, position, synced, previous)
+        encoded = fs2.encode_transaction(transaction, marker, position, synced, previous)
     except ValueError as error:
         raise LimitError(f"Nothing was stored, because {error}. Commit less at a time.") from None
-    room = boundary - position % boundary
-    if end - position <= room:
-        return pieces, position, positions, end
-    if end - position > boundary:
+    size, room = encoded[1][2] - position, boundary - position % boundary
+    if size <= room:
+        return encoded
+    if size > boundary:
         raise LimitError(
-            f"A transaction of {end - position:,} bytes is larger than the {boundary:,} that the log can "
+            f"A transaction of {size:,} bytes is larger than the {boundary:,} that the log can "
             "hold. Nothing was stored. Commit less at a time."
         )
-    pieces, positions, end = fs2.encode_transaction(transaction, marker, position + room, synced, previous)
-    return [fs2.encode_padding(room), *pieces], position + room, positions, end
+    pieces, outline = fs2.encode_transaction(transaction, marker, position + room, synced, previous)
+    return [fs2.encode_padding(room), *pieces], outline
 
 
 def lay_out(index: OidIndex, boundary: int, transactions: Sequence[Logged]) -> Batch:
     _, start, last_tid, _ = index.tip
     end = start
     all_pieces: list[bytes] = []
-    outlines: list[Outline] = []
-    summaries = []
-    unadded: dict[int, int] = {}
+    outlines, summaries = [], []
+    written = [oid for transaction in transactions for oid, _ in transaction.records]
+    previous = index.previous_positions(written)
+    has_repeats = len(previous) < len(written)
     for transaction in transactions:
-        tid, user, description, extension, records, packed = transaction
+        tid, user, description, extension, _, packed = transaction
         if tid <= last_tid:
             raise ValueError(f"tids must rise, but {tid} follows {last_tid}")
-        last_tid = tid
-        oids = [oid for oid, _ in records]
-        previous = index.previous_positions(oids, unadded)
-        pieces, position, positions, end = place(transaction, fs2.PENDING, end, start, previous, boundary)
+        pieces, outline = place(transaction, fs2.PENDING, end, start, previous, boundary)
+        last_tid, _, end, oids, positions, _ = outline
+        if has_repeats:
+            previous.update(zip(oids, positions, strict=True))
         all_pieces += pieces
-        if transaction is not transactions[-1]:
-            unadded.update(zip(oids, positions, strict=True))
-        outlines.append((tid, position, end, oids, positions, [len(data) for _, data in records]))
+        outlines.append(outline)
         summaries.append(Summary(tid, user, description, extension, oids, packed))
     return Batch(start, end, all_pieces, outlines, summaries)
 
@@ -72,20 +69,18 @@ def lay_out(index: OidIndex, boundary: int, transactions: Sequence[Logged]) -> B
 def write(file: File, batch: Batch) -> None:
     """Writes the transactions as pending, and then flips their markers."""
     start, end, pieces, outlines, summaries = batch
-    markers = [
-        (outline[1], fs2.PACKED if summary.packed else fs2.COMMITTED)
-        for outline, summary in zip(outlines, summaries, strict=True)
-    ]
-    if end - start <= SMALL and len(markers) > 1:
+    if end - start <= SMALL and len(outlines) > 1:
         data = bytearray().join(pieces)
         file.write(start, data)
-        for position, marker in markers:
-            data[position - start : position - start + fs2.WORD] = marker
+        with memoryview(data) as view:
+            for outline, summary in zip(outlines, summaries, strict=True):
+                at = outline[1] - start
+                view[at : at + fs2.WORD] = fs2.PACKED if summary.packed else fs2.COMMITTED
         file.write(start, data)
     else:
         write_pieces(file, start, pieces)
-        for position, marker in markers:
-            file.write(position, marker)
+        for outline, summary in zip(outlines, summaries, strict=True):
+            file.write(outline[1], fs2.PACKED if summary.packed else fs2.COMMITTED)
 
 
 def write_pieces(file: File, position: int, pieces: list[bytes]) -> None:

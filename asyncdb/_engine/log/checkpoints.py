@@ -104,8 +104,10 @@ class Checkpoints:
                 return checkpoint if checkpoint.anchor == self._anchor(checkpoint.tip) else None
         return None
 
-    def extend(self, start: Checkpoint, tip: Tip, places: Iterable[Place], *, insist: bool) -> None:
-        """Makes a checkpoint at `tip`. `places` are the newest since `start`, sorted by oid.
+    def extend(
+        self, start: Checkpoint, tip: Tip, changes: Iterable[tuple[bytes, bytes]], *, insist: bool
+    ) -> None:
+        """Makes a checkpoint at `tip`. `changes` are the newest entries since `start`, sorted.
 
         Unless `insist`, one that another opener has made since `start` will do.
         """
@@ -116,9 +118,10 @@ class Checkpoints:
         if base.tip.position >= tip.position or (base.tip.position > start.tip.position and not insist):
             return
         with self._forest.edit(committed) as editor:
-            later = (place for place in places if place[1] > base.tip.tid)
-            tree, ceilings = _update(editor, base.tree, base.ceilings, later)
-            made = Checkpoint(start.origin, tip, self._anchor(tip), ceilings, tree)
+            if base.tip.position > start.tip.position:
+                changes = (change for change in changes if VALUE.unpack(change[1])[0] > base.tip.tid)
+            tree = editor.update(base.tree, changes)
+            made = Checkpoint(start.origin, tip, self._anchor(tip), _ceilings(tree), tree)
             self._commit(editor, [*self._of_other_chains(stored, start.origin), base, made])
 
     def rebuild(self, head: Head) -> Checkpoint:
@@ -162,10 +165,11 @@ class Checkpoints:
         scan = SegmentScan(head.segment, durable_transactions(segment, fs2.HEADER_SIZE, head.end))
         unfinished = scan.places(self._disk if on_disk else scratch_disk(), self._tuning.sort_run)
         places = newest([*map(self._indexes.places, earlier), unfinished])
-        tree, ceilings = _update(editor, editor.new_tree(), (-1, -1), places)
+        changes = ((KEY.pack(place[0]), VALUE.pack(*place[1:])) for place in places)
+        tree = editor.update(editor.new_tree(), changes)
         tid = max([scan.last_tid, *(self._indexes.guide(number).last_tid for number in earlier)])
         tip = Tip(head.segment, head.end, tid, scan.marks)
-        return Checkpoint(head.origin, tip, self._anchor(tip), ceilings, tree)
+        return Checkpoint(head.origin, tip, self._anchor(tip), _ceilings(tree), tree)
 
     def _of_other_chains(self, stored: Sequence[Checkpoint], origin: int) -> list[Checkpoint]:
         by_origin = {checkpoint.origin: checkpoint for checkpoint in stored if checkpoint.origin != origin}
@@ -180,18 +184,13 @@ class Checkpoints:
         return crc32(self._segments.get(tip.segment).file.read(start, tip.end - start))
 
 
-def _update(
-    editor: Editor, tree: Tree, ceilings: tuple[int, int], places: Iterable[Place]
-) -> tuple[Tree, tuple[int, int]]:
-    last = [-1, -1]
-
-    def changes() -> Iterator[tuple[bytes, bytes]]:
-        for oid, tid, segment, position, length in places:
-            last[oid >= FIRST_NODE_OID] = oid
-            yield KEY.pack(oid), VALUE.pack(tid, segment, position, length)
-
-    tree = editor.update(tree, changes())
-    return tree, (max(ceilings[0], last[0]), max(ceilings[1], last[1]))
+def _ceilings(tree: Tree) -> tuple[int, int]:
+    """-1 for a kind of which there is none."""
+    last_object, last = tree.last_key(before=KEY.pack(FIRST_NODE_OID)), tree.last_key()
+    return (
+        -1 if last_object is None else int.from_bytes(last_object),
+        -1 if last is None or last == last_object else int.from_bytes(last),
+    )
 
 
 def _encode_note(checkpoint: Checkpoint) -> str:

@@ -19,7 +19,7 @@ from asyncdb._engine.log import recovery
 from asyncdb._engine.log.checkpoints import FOLDER, Checkpoint, Checkpoints
 from asyncdb._engine.log.head import Head, HeadFile
 from asyncdb._engine.log.lookups import Lookups
-from asyncdb._engine.log.oid_index import OidIndex, Outline, outline
+from asyncdb._engine.log.oid_index import OidIndex
 from asyncdb._engine.log.reader import durable_transactions
 from asyncdb._engine.log.segment_indexes import SegmentIndexes
 from asyncdb._engine.log.segments import FIRST, Segments
@@ -66,7 +66,11 @@ class Follower:
             self.last_tid = self.index.tip.tid
 
     def is_current(self) -> bool:
-        return self.head_file.raw() == self._seen[0]
+        """False too once the head file is closed."""
+        try:
+            return self.head_file.raw() == self._seen[0]
+        except OSError:
+            return False
 
     def is_behind(self) -> bool:
         """Differs from `not is_current()` where no writer has made a head file yet."""
@@ -103,7 +107,9 @@ class Follower:
         self.head_file.write(head)
         self.catch_up()
 
-    def publish_batch(self, head: Head, outlines: Sequence[Outline], summaries: Sequence[Summary]) -> None:
+    def publish_batch(
+        self, head: Head, outlines: Sequence[fs2.Outline], summaries: Sequence[Summary]
+    ) -> None:
         """As `publish`, without reading back what this opener has just written."""
         with self._mutex:
             raw = self.head_file.write(head)
@@ -142,11 +148,11 @@ class Follower:
         for attempt in range(2):
             with self._mutex:
                 index = self.index
-                tip, places = index.tip, index.recent_places()
+                tip, changes = index.tip, index.changes()
             try:
                 if tip.position > index.checkpoint.tip.position:
                     with locks.holding(self.disk, locks.MAINTENANCE):
-                        self.checkpoints.extend(index.checkpoint, tip, places, insist=insist)
+                        self.checkpoints.extend(index.checkpoint, tip, changes, insist=insist)
                 break
             except (ForestDamaged, FileNotFoundError) as error:
                 self._repair(index, error, attempt)
@@ -195,7 +201,7 @@ class Follower:
         for number, start, end in spans:
             outlines, summaries = [], []
             for transaction in durable_transactions(self.segments.get(number), start, end):
-                outlines.append(outline(transaction))
+                outlines.append(transaction.outline())
                 summaries.append(transaction.summary())
             index.add(number, outlines)
             self._tell(summaries)

@@ -57,11 +57,8 @@ class Lookups:
 
     def load_nowait(self, index: OidIndex, oid: int, at: int) -> Revision | None:
         """The common case of `load`, written flat because every cold read takes it."""
-        entry = index.recent.get(oid)
-        while entry and entry[0] > at:
-            entry = entry[4]
-        if entry:
-            tid, number, position, length, _ = entry
+        if oid in index.recent and (place := next(index.recent_places(oid, at), None)):
+            _, tid, number, position, length = place
         elif value := index.checkpoint.tree.get_nowait(KEY.pack(oid)):
             tid, number, position, length = VALUE.unpack(value)
         else:
@@ -95,11 +92,7 @@ class Lookups:
 
     def places(self, index: OidIndex, oid: int, at: int) -> Iterator[Place]:
         """The records of `oid` with tids up to `at`, newest first."""
-        entry = index.recent.get(oid)
-        while entry:
-            if entry[0] <= at:
-                yield (oid, *entry[:4])
-            entry = entry[4]
+        yield from index.recent_places(oid, at)
         place = index.checkpoint.find(oid)
         while place:
             if place[1] <= at:

@@ -1,30 +1,19 @@
 """The oid index of one opener: a checkpoint, and in memory every record that came after it."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeAlias
+import struct
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
 
 from asyncdb._engine.log.checkpoints import KEY, VALUE, Checkpoint, Tip
-from asyncdb._engine.log.places import Place, add_mark
+from asyncdb._engine.log.places import SMALLEST_GAP, Place, add_mark
 from asyncdb._engine.log.reader import durable_transactions
 from asyncdb._engine.log.segments import Segments, successor
 from asyncdb._formats import fs2
 from asyncdb._model import FIRST_NODE_OID
 
-Entry: TypeAlias = "tuple[int, int, int, int, Entry | None]"
-"""A record's tid, segment, position and data length, and the entry of the record before it."""
-Outline = tuple[int, int, int, Sequence[int], Sequence[int], Sequence[int]]
-"""A transaction's tid, position and end, and its records' oids, positions and data lengths."""
-
-
-def outline(transaction: fs2.Transaction) -> Outline:
-    return (
-        transaction.tid,
-        transaction.position,
-        transaction.end,
-        transaction.oids,
-        transaction.positions,
-        transaction.lengths,
-    )
+# A checkpoint's key and value, then the offset of the entry of the same oid's record before it, or 0.
+ENTRY = struct.Struct(f">{KEY.format[1:]}{VALUE.format[1:]}Q")
+_KEY_AND_VALUE = struct.Struct(f"{KEY.size}s{VALUE.size}s")
 
 
 class OidIndex:
@@ -34,23 +23,39 @@ class OidIndex:
         self.checkpoint = checkpoint
         self.origin = checkpoint.origin
         self.tip = checkpoint.tip._replace(marks=list(checkpoint.tip.marks))
-        self.recent: dict[int, Entry] = {}
+        # In the log's order, after a blank one. As objects they would keep the garbage collector busy.
+        self._entries = bytearray(ENTRY.size)
+        self.recent: dict[int, int] = {}
+        """The offset of each oid's newest entry."""
         self.records_behind = 0
         self.bytes_behind = 0
         """How far the checkpoint is behind the tip."""
 
-    def add(self, segment: int, outlines: Iterable[Outline]) -> None:
+    def add(self, segment: int, outlines: Iterable[fs2.Outline]) -> None:
         """Adds the next transactions. `segment` is the tip's, or the one after it."""
-        tip, recent = self.tip, self.recent
+        tip, recent, entries = self.tip, self.recent, self._entries
         start, marks = (tip.end, tip.marks) if segment == tip.segment else (fs2.HEADER_SIZE, [])
         tid, end = tip.tid, start
-        for tid, transaction_position, end, oids, positions, lengths in outlines:  # noqa: B007
-            add_mark(marks, tid, transaction_position)
-            for oid, position, length in zip(oids, positions, lengths, strict=True):
-                recent[oid] = (tid, segment, position, length, recent.get(oid))
+        for tid, position, end, oids, positions, lengths in outlines:  # noqa: B007
+            if not marks or position - marks[-1][1] >= SMALLEST_GAP:
+                add_mark(marks, tid, position)
+            for number, oid in enumerate(oids):
+                offset = len(entries)
+                entries += ENTRY.pack(
+                    oid, tid, segment, positions[number], lengths[number], recent.get(oid, 0)
+                )
+                recent[oid] = offset
             self.records_behind += len(oids) or 1
         self.bytes_behind += end - start
         self.tip = Tip(segment, end, tid, marks)
+
+    def recent_places(self, oid: int, at: int) -> Iterator[Place]:
+        """The records of `oid` since the checkpoint, with tids up to `at`, newest first."""
+        offset = self.recent.get(oid)
+        while offset:
+            _, tid, segment, position, length, offset = ENTRY.unpack_from(self._entries, offset)
+            if tid <= at:
+                yield oid, tid, segment, position, length
 
     def spans_until(self, segment: int, end: int) -> Iterator[tuple[int, int, int | None]]:
         """The log from the tip to there: segment, start, and end, which is `None` for all of the rest."""
@@ -63,29 +68,28 @@ class OidIndex:
     def replay(self, segments: Segments, segment: int, end: int) -> None:
         """Reads the log up to there. If that fails, the index is of no further use."""
         for number, start, stop in self.spans_until(segment, end):
-            self.add(number, map(outline, durable_transactions(segments.get(number), start, stop)))
+            transactions = durable_transactions(segments.get(number), start, stop)
+            self.add(number, map(fs2.Transaction.outline, transactions))
 
-    def previous_positions(self, oids: Iterable[int], unadded: dict[int, int]) -> list[int]:
-        """The previous-record field for each oid's next record. `unadded` has positions in the same batch."""
+    def previous_positions(self, oids: Iterable[int]) -> dict[int, int]:
+        """The previous-record field for each oid's next record."""
         recent, segment = self.recent, self.tip.segment
         ceilings, tree = self.checkpoint.ceilings, self.checkpoint.tree
-        found = []
+        found = {}
         for oid in oids:
-            if oid in unadded:
-                found.append(unadded[oid])
-            elif entry := recent.get(oid):
-                found.append(entry[2] if entry[1] == segment else fs2.IN_EARLIER_SEGMENT)
+            if oid in recent:
+                _, _, number, position, _, _ = ENTRY.unpack_from(self._entries, recent[oid])
             elif oid <= ceilings[oid >= FIRST_NODE_OID] and (value := tree.get(KEY.pack(oid))):
                 _, number, position, _ = VALUE.unpack(value)
-                found.append(position if number == segment else fs2.IN_EARLIER_SEGMENT)
             else:
-                found.append(fs2.NO_RECORD)
+                number, position = segment, fs2.NO_RECORD
+            found[oid] = position if number == segment else fs2.IN_EARLIER_SEGMENT
         return found
 
-    def recent_places(self) -> Iterator[Place]:
-        """The newest place of each oid written since the checkpoint, as of this call, sorted."""
-        recent = self.recent.copy()
-        return ((oid, *recent[oid][:4]) for oid in _sorted_in_steps(recent))
+    def changes(self) -> Iterator[tuple[bytes, bytes]]:
+        """The keys and values that bring the checkpoint up to the tip as of this call, sorted."""
+        recent, entries = self.recent.copy(), self._entries
+        return (_KEY_AND_VALUE.unpack_from(entries, recent[oid]) for oid in _sorted_in_steps(recent))
 
     def on_checkpoint(self, checkpoint: Checkpoint) -> "OidIndex":
         """The same index, without the entries that a newer checkpoint covers."""
@@ -93,17 +97,13 @@ class OidIndex:
         index.tip = self.tip
         same_segment = checkpoint.tip.segment == self.tip.segment
         index.bytes_behind = self.tip.end - (checkpoint.tip.end if same_segment else fs2.HEADER_SIZE)
-        covered = checkpoint.tip.tid
-        for oid, newest in self.recent.items():
-            if newest[0] > covered:
-                kept = []
-                entry: Entry | None = newest
-                while entry and entry[0] > covered:
-                    kept.append(entry)
-                    entry = entry[4]
-                for tid, segment, position, length, _ in reversed(kept):
-                    index.recent[oid] = (tid, segment, position, length, index.recent.get(oid))
-                index.records_behind += len(kept)
+        old, entries, recent = self._entries, index._entries, index.recent
+        offsets = range(0, len(old), ENTRY.size)
+        first = bisect_right(offsets, checkpoint.tip.tid, key=lambda at: ENTRY.unpack_from(old, at)[1])
+        for oid, tid, segment, position, length, _ in ENTRY.iter_unpack(old[first * ENTRY.size :]):
+            earlier, recent[oid] = recent.get(oid, 0), len(entries)
+            entries += ENTRY.pack(oid, tid, segment, position, length, earlier)
+        index.records_behind = len(offsets) - first
         return index
 
 

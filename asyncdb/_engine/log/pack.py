@@ -164,12 +164,10 @@ class _Pack:
             written = synced = 0
             end = fs2.HEADER_SIZE
             for transaction in self._survivors(keep_all):
-                oids = [oid for oid, _ in transaction.records]
-                previous = [latest.get(oid, fs2.NO_RECORD) for oid in oids]
+                previous = {oid: latest.get(oid, fs2.NO_RECORD) for oid, _ in transaction.records}
                 marker = fs2.PACKED if transaction.packed else fs2.COMMITTED
-                pieces, _, positions, end = batch.place(
-                    transaction, marker, end, synced, previous, header.boundary
-                )
+                pieces, outline = batch.place(transaction, marker, end, synced, previous, header.boundary)
+                _, _, end, oids, positions, _ = outline
                 latest.update(
                     pair for pair in zip(oids, positions, strict=True) if pair[0] in self._written_later
                 )
@@ -251,7 +249,7 @@ class _Pack:
         index = OidIndex(staged)
         index.replay(follower.segments, *follower.index.tip.position)
         with locks.holding(self._disk, locks.MAINTENANCE):
-            follower.checkpoints.extend(staged, index.tip, index.recent_places(), insist=True)
+            follower.checkpoints.extend(staged, index.tip, index.changes(), insist=True)
 
     def _discard(self) -> None:
         self._follower.forget(lambda number: number == self._number)

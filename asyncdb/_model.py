@@ -1,6 +1,6 @@
 """The values that every floor speaks in: revisions, logged transactions and the reserved oids."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple, Protocol
 
 ROOT_OID = 0
@@ -34,7 +34,7 @@ class Logged(NamedTuple):
     description: str
     extension: bytes
     """Opaque to storage. The log's seal is not part of it."""
-    records: Sequence[tuple[int, bytes]]
+    records: Collection[tuple[int, bytes]]
     """Pairs of oid and data, each oid once. Empty data is a deletion."""
     packed: bool = False
 

@@ -1,6 +1,5 @@
 """`asyncdb verify`, `reindex`, `pack` and `backup`. All of them run beside the application."""
 
-import time
 from typing import Annotated
 
 import typer
@@ -8,6 +7,7 @@ import typer
 from asyncdb._cli.arguments import AtOption, KeyOption, LocationArgument, TargetArgument, moment, opened
 from asyncdb._cli.output import JsonOption, print_json, print_line
 from asyncdb._cli.progress import progress_bar
+from asyncdb._database.moments import now
 from asyncdb._database.upkeep.backup import backup as back_up
 from asyncdb._database.upkeep.pack import pack as pack_database
 from asyncdb._database.upkeep.reindex import reindex as reindex_database
@@ -57,7 +57,7 @@ async def pack(
     as_json: JsonOption = False,
 ) -> None:
     """Drop old history, and whatever nothing reaches any more."""
-    if keep is not None and keep > time.time_ns() // 1000:
+    if keep is not None and keep > now():
         raise typer.BadParameter("that is in the future, so no history would be kept.", param_hint="'--keep'")
     with progress_bar() as progress:
         async with opened(location, key, writable=True) as core:

@@ -12,17 +12,22 @@ from asyncdb._containers.node import Node
 T = TypeVar("T")
 
 
-class Reads:
-    """What one transaction has read of one container."""
+class Reads(set[bytes]):
+    """What one transaction has read of one container. Its members are the single keys.
 
-    __slots__ = ("_edges", "counted", "keys", "ranges")
+    Every transaction makes several, and most hold no more than those, so the rest are defaults of the class.
+    """
 
-    def __init__(self) -> None:
-        self.keys: set[bytes] = set()
-        self.ranges: list[list[bytes]] = []
-        """Pairs of low and high, half-open. A scan widens its own as it goes."""
-        self.counted = False
-        self._edges: list[bytes] | None = None
+    ranges: Sequence[list[bytes]] = ()
+    """Pairs of low and high, half-open."""
+    counted = False
+    _edges: list[bytes] | None = None
+
+    def add_range(self, span: list[bytes]) -> None:
+        """A scan may widen its `span` as it goes."""
+        if not isinstance(self.ranges, list):
+            self.ranges = []
+        self.ranges.append(span)
 
     def edges(self) -> list[bytes]:
         """The ranges merged, as low, high, low, high and so on. Ask only once all reading is over."""

@@ -63,7 +63,7 @@ class View(Generic[Own]):
         if nodes is None or self.cleared:
             return None
         if self.reads is not None:
-            self.reads.keys.add(key)
+            self.reads.add(key)
         stored = await lookup(nodes, self.tree, key)
         # A sibling task may have written meanwhile.
         return self.writes.get(key, None if self.cleared else stored)
@@ -110,7 +110,7 @@ class Cursor(Generic[Own]):
         self.page: list[tuple[bytes, bytes]] = []
         """The stored entries of the present leaf that are still to come, the next one last."""
         if view.reads is not None and not view.cleared:
-            view.reads.ranges.append(self._read)
+            view.reads.add_range(self._read)
 
     def next(self) -> Coroutine[None, None, tuple[bytes, Own | bytes] | None]:
         has_begun, self._has_begun = self._has_begun, True

@@ -6,7 +6,7 @@
 import struct
 from bisect import bisect_right
 from collections import OrderedDict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from asyncdb._containers.entry import REFERENCE
 from asyncdb._containers.node import Node
@@ -30,12 +30,12 @@ class Cached:
 
     __slots__ = ("data", "node", "parsed", "previous", "size", "tid", "until", "used")
 
-    def __init__(self, tid: int, data: bytes, node: Node | None = None) -> None:
+    def __init__(self, tid: int, data: bytes, node: Node | None = None, parsed: Parsed | None = None) -> None:
         self.tid = tid
         self.until = FOREVER
         self.data = data
         self.node = node
-        self.parsed: Parsed | None = None
+        self.parsed = parsed if len(data) <= LARGEST_PARSED else None
         """Kept only up to `LARGEST_PARSED`."""
         self.previous: Cached | None = None
         self.used = False
@@ -96,7 +96,8 @@ class Cache:
         if cached.size > self._capacity or (old is not None and old.until == FOREVER):
             return
         if old is not None:
-            cached.previous, cached.used = old, True
+            # Few will ask for the old one again, and freeing its fields costs least while they are warm.
+            cached.previous, cached.used, old.parsed = old, True, None
             self._size -= old.size
             self._replaced.append((cached, old.size))
             self._replaced_size += old.size
@@ -115,10 +116,11 @@ class Cache:
             else:
                 self._size -= revisions.pop(key).size
 
-    def supersede(self, oid: int, tid: int) -> None:
-        cached = self._revisions.get(oid)
-        if cached is not None and cached.until == FOREVER:
-            cached.until = tid
+    def supersede(self, oids: Iterable[int], tid: int) -> None:
+        revisions = self._revisions
+        for oid in oids:
+            if (cached := revisions.get(oid)) is not None and cached.until == FOREVER:
+                cached.until = tid
 
     def clear(self) -> None:
         self._revisions, self._replaced = OrderedDict(), deque()

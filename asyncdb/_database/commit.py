@@ -1,5 +1,6 @@
 """From a transaction's live objects to a request for the writer, and from its verdict to an error."""
 
+from collections.abc import Collection, Sequence
 from time import monotonic
 from typing import cast
 
@@ -19,30 +20,54 @@ from asyncdb._database.writing.batch import too_large
 from asyncdb._database.writing.request import Conflict, Request
 from asyncdb._errors import ConflictError, PackedError
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID
+from asyncdb._objects.codec import parse_own
 from asyncdb._objects.persistent import get_oid
 from asyncdb._objects.workspace import OutOfOids
 
 
 async def prepare(session: Session) -> Request:
-    workspace = session.workspace
-    records = dict(session.replaced)
+    workspace, core = session.workspace, session.core
+    records = session.replaced.copy()
+    parsed = {}
     size = 0
     for obj in workspace.loaded.copy():
-        if session.turn_is_due():
-            await session.turn()
+        if monotonic() > core.next_turn:
+            await core.turn()
         try:
             data = workspace.record_of(obj)
         except OutOfOids:
             data = await session.adopting(workspace.record_of, obj)
         if data is not None:
-            records[cast(int, get_oid(obj))] = data
+            oid = get_oid(obj) or 0
+            records[oid], parsed[oid] = data, parse_own(obj, data)
             if (size := size + len(data)) > _limits.TRANSACTION:
                 raise too_large(size)
-    only_told = await _tell_tables(session, records) if records else ()
+    only_told: Collection[int] = ()
+    if records:
+        # Joining a table meanwhile is a conflict.
+        session.read_containers[MEMBERSHIP_OID].update(map(membership_key, records))
+        if (session.node_nowait(MEMBERSHIP_OID) or await session.node(MEMBERSHIP_OID)).keys:
+            only_told = await _tell_tables(session, records)
+    edits: Sequence[Edit] = ()
+    if workspace.new or session.participants:
+        edits = await _add_new_and_containers(session, records, size, only_told)
+    request = Request(session.at, records, edits)
+    request.parsed = parsed
+    request.objects = [*workspace.stored_records, *session.read_records]
+    request.containers = dict(session.read_containers)
+    request.blobs = session.blobs
+    return request
+
+
+async def _add_new_and_containers(
+    session: Session, records: dict[int, bytes], size: int, only_told: Collection[int]
+) -> list[Edit]:
+    """`records`, which has `size` bytes, gets the new objects. Returns the containers' edits."""
+    workspace, core = session.workspace, session.core
     edits: list[Edit] = []
-    for oid, new, participant in session.holders() if workspace.new or session.participants else ():
-        if monotonic() > session.core.next_turn:
-            await session.turn()
+    for oid, new, participant in session.holders():
+        if monotonic() > core.next_turn:
+            await core.turn()
         if new is not None:
             try:
                 data = workspace.record_of(new)
@@ -60,11 +85,7 @@ async def prepare(session: Session) -> Request:
                 # The cache may have held the top of a table that a pack has just removed.
                 if oid not in only_told or not await _is_removed(session, oid):
                     raise
-    request = Request(session.at, records, edits)
-    request.objects = cast(list[int], [*map(get_oid, workspace.loaded), *session.read_records])
-    request.containers = session.read_containers.copy()
-    request.blobs = session.blobs
-    return request
+    return edits
 
 
 async def _is_removed(session: Session, oid: int) -> bool:
@@ -73,16 +94,8 @@ async def _is_removed(session: Session, oid: int) -> bool:
 
 
 async def _tell_tables(session: Session, changed: dict[int, bytes]) -> set[int]:
-    """Indexes follow a change however the object was reached. Joining a table meanwhile is a conflict.
-
-    Returns the tables that have no other change.
-    """
+    """Indexes follow a change however the object was reached. Returns the tables with no other change."""
     only_told: set[int] = set()
-    reads = session.reads_of(MEMBERSHIP_OID)
-    assert reads is not None
-    reads.keys.update(map(membership_key, changed))
-    if not (session.node_nowait(MEMBERSHIP_OID) or await session.node(MEMBERSHIP_OID)).keys:
-        return only_told
     for oid in changed:
         if session.turn_is_due():
             await session.turn()

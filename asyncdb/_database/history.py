@@ -1,14 +1,13 @@
 """Commits as users see them: one object's history, and the feed of all changes."""
 
 import reprlib
-import time
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from datetime import datetime
 
 from asyncdb._database.core import Core
 from asyncdb._database.extension import is_hidden
-from asyncdb._database.moments import time_of
+from asyncdb._database.moments import now, time_of
 from asyncdb._model import FIRST_NODE_OID, FIRST_OID, ROOT_OID, Summary
 
 FIRST_PAGE, PAGE = 16, 256
@@ -68,7 +67,7 @@ def changes(core: Core, since: int | None) -> AsyncIterator[Commit]:
     # "Now" is the moment of this call, though the feed starts only at its first `await`.
     is_current = core.backend.is_current()
     known = core.backend.last_tid
-    return _changes(core, known, known if is_current else max(known, time.time_ns() // 1000))
+    return _changes(core, known, known if is_current else max(known, now()))
 
 
 async def _changes(core: Core, known: int, since: int) -> AsyncIterator[Commit]:

@@ -1,9 +1,14 @@
 """Tids and times. A tid is microseconds since the epoch."""
 
+import time
 from datetime import UTC, datetime, timedelta
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MICROSECOND = timedelta(microseconds=1)
+
+
+def now() -> int:
+    return time.time_ns() // 1000
 
 
 def time_of(tid: int) -> datetime:

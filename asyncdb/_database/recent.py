@@ -3,6 +3,7 @@
 import threading
 from collections import deque
 from collections.abc import Mapping, Sequence
+from itertools import islice
 
 from asyncdb._blobs.cipher import Cipher
 from asyncdb._containers.edits import Written
@@ -10,21 +11,20 @@ from asyncdb._database.cache import Cache, Cached
 from asyncdb._database.extension import ENDS_PACK, decode_changes
 from asyncdb._model import Summary
 
-# What Python spends on each commit, on each of its oids, and on each byte of its keys once they are decoded.
-COMMIT_SIZE, OID_SIZE, KEY_BYTE_SIZE = 400, 120, 8
+# What Python spends on each oid, on each commit that wrote keys, and on each byte of those once decoded.
+OID_SIZE, COMMIT_SIZE, KEY_BYTE_SIZE = 120, 400, 8
 MIN_CAPACITY = 1 << 20
 
 
 class Noted:
-    """A commit, as conflicts are judged against it."""
+    """The keys that a commit wrote, as conflicts are judged against them."""
 
-    __slots__ = ("_changes", "extension", "oids", "size", "tid")
+    __slots__ = ("_changes", "extension", "size", "tid")
 
-    def __init__(self, tid: int, oids: Sequence[int], extension: bytes) -> None:
+    def __init__(self, tid: int, extension: bytes) -> None:
         self.tid = tid
-        self.oids = oids
         self.extension = extension
-        self.size = COMMIT_SIZE + OID_SIZE * len(oids) + KEY_BYTE_SIZE * len(extension)
+        self.size = COMMIT_SIZE + KEY_BYTE_SIZE * len(extension)
         self._changes: Mapping[int, Written] | None = None
 
     def changes(self, cipher: Cipher) -> Mapping[int, Written]:
@@ -37,12 +37,14 @@ class RecentCommits:
     """The backend's `Observer`. It knows every commit after `floor`."""
 
     def __init__(self, cache_size: int, last_tid: int) -> None:
-        self._capacity = max(cache_size // 16, MIN_CAPACITY)
+        capacity = max(cache_size // 16, MIN_CAPACITY)
+        self._most_oids, self._room_for_keys = capacity // 2 // OID_SIZE, capacity // 2
         self.cache = Cache(cache_size - cache_size // 16)
         self.floor = last_tid
-        self.commits: deque[Noted] = deque()
         self.written: dict[int, int] = {}
-        """The tid of the last of `commits` that wrote each oid."""
+        """The tid of the last commit that wrote each oid, the oldest first."""
+        self.commits: deque[Noted] = deque()
+        """Those that wrote keys."""
         self._size = 0
         self._lock = threading.Lock()
 
@@ -50,25 +52,34 @@ class RecentCommits:
         with self._lock:
             written, supersede = self.written, self.cache.supersede
             for tid, _, _, extension, oids, _ in transactions:
-                noted = Noted(tid, oids, extension)
-                for oid in oids:
-                    supersede(oid, tid)
-                if noted.size > self._capacity or (extension and extension[0] & ENDS_PACK):
-                    if noted.size <= self._capacity:
-                        self.cache.clear()
+                supersede(oids, tid)
+                if extension and extension[0] & ENDS_PACK:
+                    self.cache.clear()
+                    self._forget(tid)
+                    continue
+                if len(oids) > self._most_oids:
                     self._forget(tid)
                     continue
                 for oid in oids:
-                    written[oid] = tid
-                self.commits.append(noted)
-                self._size += noted.size
-            while self._size > self._capacity:
-                oldest = self.commits.popleft()
-                self._size -= oldest.size
-                self.floor = oldest.tid
-                for oid in oldest.oids:
-                    if written[oid] == oldest.tid:
+                    if oid in written:
                         del written[oid]
+                    written[oid] = tid
+                if extension:
+                    self.commits.append(noted := Noted(tid, extension))
+                    self._size += noted.size
+            self._drop_oldest()
+
+    def _drop_oldest(self) -> None:
+        written, commits = self.written, self.commits
+        if len(written) > self._most_oids:
+            # Some more than are too many, since finding the first entry steps over all that were deleted.
+            for oid in list(islice(written, len(written) - self._most_oids * 15 // 16)):
+                tid = written.pop(oid)
+            self.floor = max(self.floor, tid)
+        while commits and (self._size > self._room_for_keys or commits[0].tid <= self.floor):
+            oldest = commits.popleft()
+            self._size -= oldest.size
+            self.floor = max(self.floor, oldest.tid)
 
     def skipped_to(self, tid: int) -> None:
         with self._lock:

@@ -75,7 +75,6 @@ class Retries:
 
     async def _queue_for(self, conflict: Conflict) -> None:
         waiter: Place = Waiter()
-        waiter.value = None
         queue = self._queues.setdefault(conflict, deque())
         queue.append(waiter)
         self._place = (conflict, waiter)

@@ -3,6 +3,7 @@
 It is the `Host` of the objects and containers floors.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from time import monotonic
 from typing import TypeVar, TypeVarTuple
@@ -51,7 +52,7 @@ class Session:
             core.storage.readers[self] = at
         self.at = at
         self.workspace = Workspace(self, read_only)
-        self.read_containers: dict[int, Reads] = {}
+        self.read_containers: defaultdict[int, Reads] = defaultdict(Reads)
         self.read_records: list[int] = []
         """Beside those of the workspace's loaded objects."""
         self.participants: dict[int, Participant] = {}
@@ -111,7 +112,7 @@ class Session:
         if oid is None:
             return None
         if not self.read_only:
-            (self.read_containers.get(tree) or self._new_reads(tree)).keys.add(key)
+            self.read_containers[tree].add(key)
         return self._instance_nowait(oid)
 
     async def prefetch(self, oids: Iterable[int]) -> None:
@@ -135,11 +136,7 @@ class Session:
         return node_in(await self.core.records.get(oid, self.at), oid)
 
     def reads_of(self, container: int) -> Reads | None:
-        return None if self.read_only else self.read_containers.get(container) or self._new_reads(container)
-
-    def _new_reads(self, container: int) -> Reads:
-        reads = self.read_containers[container] = Reads()
-        return reads
+        return None if self.read_only else self.read_containers[container]
 
     def read_whole(self, oid: int) -> None:
         if not self.read_only:

@@ -213,7 +213,7 @@ class Transaction:
             await self._core.writer.commit(request)
         finally:
             if request.is_done:
-                request.records, request.edits = {}, ()
+                request.records, request.edits, request.parsed = {}, (), {}
         self._core.had_turn()
         if request.conflict is not None:
             raise conflict_error(session, request.conflict)

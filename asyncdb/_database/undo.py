@@ -113,8 +113,7 @@ async def _restore_keys(session: Session, before: Session, container: int, writt
 
 async def _check_untouched(session: Session, tid: int, container: int, keys: set[bytes]) -> None:
     """Against the commits up to the session's tid. Noting the keys as read covers those after it."""
-    reads = Reads()
-    reads.keys = keys
+    reads = Reads(keys)
     refusal = None
     async for later in writers_of(session.core, container, tid, session.at):
         written = decode_changes(later.extension, session.core.cipher).get(container)
@@ -122,9 +121,7 @@ async def _check_untouched(session: Session, tid: int, container: int, keys: set
             refusal = refusal or _cannot_undo(session, tid, conflict, later.tid)
     if refusal is not None:
         raise refusal
-    noted = session.reads_of(container)
-    assert noted is not None
-    noted.keys |= keys
+    session.read_containers[container].update(keys)
 
 
 def _cannot_undo(session: Session, tid: int, conflict: Conflict, later: int) -> CannotUndo:

@@ -121,6 +121,27 @@ def parse(oid: int, record: bytes) -> Parsed:
     return name, version, fields if type(fields) is dict else None
 
 
+def parse_own(obj: Persistent, record: bytes) -> Parsed | None:
+    """What `parse` gives for the record that `obj` was just encoded to, if that needs no unpickling."""
+    layout = type(obj)._asyncdb_layout
+    name, version, fields = layout.naming.name, layout.naming.version, layout.usual_fields(obj)
+    if fields is None or not record.startswith(_simple_start(name, version)):
+        return None
+    return name, version, fields.copy()
+
+
+def usual_instance(parsed: Parsed) -> Persistent | None:
+    """The way back from `encode_usual`, or `None`. The oid and the workspace are still to be set."""
+    name, version, fields = parsed
+    if fields is None or (cls := find_class(name)) is None or not issubclass(cls, Persistent):
+        return None
+    layout = cls._asyncdb_layout
+    if layout.cls is not cls or layout.naming.name != name or layout.naming.version != version:
+        return None
+    obj: Persistent | None = layout.with_usual(fields)
+    return obj
+
+
 def _blobs_of(record: bytes, blob: Callable[[bytes], Blob]) -> Callable[[bytes], Blob]:
     """From a digest to its blob. The header is read only if the state holds one."""
     descriptors: dict[bytes, bytes] = {}

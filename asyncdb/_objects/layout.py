@@ -17,6 +17,7 @@ ATTRS_HASH = "_attrs_cached_hash"
 # Hooks that dataclasses and attrs add to slotted classes. They only list the fields, and without their names.
 GENERATED_HOOKS = ("_dataclass_getstate", "_dataclass_setstate", "slots_getstate", "slots_setstate")
 
+_new_instance = object.__new__
 _set_attribute = object.__setattr__
 
 
@@ -111,6 +112,15 @@ class Layout:
         """The live `__dict__`, if that is the instance's state and has the names that it usually has."""
         fields = instance.__dict__
         return fields if type(instance) is self.cls and tuple(fields) == self._usual[0] else None
+
+    def with_usual(self, fields: dict[str, object]) -> Any:
+        """A new instance with a copy of the fields, if they are those that the class usually has."""
+        names, template = self._usual
+        if tuple(fields) != names:
+            return None
+        instance: object = _new_instance(self.cls)
+        _set_attribute(instance, "__dict__", template | fields)
+        return instance
 
     def fill_usual(self, instance: Any, fields: dict[str, object]) -> bool:
         """`fill` for the fields that the class usually has, which it copies. Else it declines."""

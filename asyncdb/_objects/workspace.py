@@ -72,7 +72,6 @@ class Workspace:
     __slots__ = (
         "_fingerprints",
         "_instances",
-        "_records",
         "_renamed",
         "_sweep_at",
         "assigned",
@@ -83,6 +82,7 @@ class Workspace:
         "loaded",
         "new",
         "read_only",
+        "stored_records",
     )
 
     def __init__(self, host: Host, read_only: bool) -> None:
@@ -102,7 +102,8 @@ class Workspace:
         # Holds weak references if read-only, so that a scan takes no more memory than the cache.
         self._instances: dict[int, Any] = {}
         self._sweep_at = FIRST_SWEEP
-        self._records: dict[int, bytes] = {}
+        self.stored_records: dict[int, bytes] = {}
+        """By oid, what each of `loaded` was loaded from."""
         # By id, each with its object or value, which keeps the id from being used again.
         self._fingerprints: dict[int, tuple[object, bytes | None]] = {}
         # For an object whose record named another class than the references to it: the name that they had.
@@ -156,7 +157,7 @@ class Workspace:
         if not self.read_only:
             del _writing[self]
             self.loaded, self.new, self.assigned = [], [], []
-            self._records, self._fingerprints = {}, {}
+            self.stored_records, self._fingerprints = {}, {}
 
     # Loading
 
@@ -202,8 +203,16 @@ class Workspace:
             return obj
         parsed = parsed or codec.parse(oid, record)
         name = parsed[0]
-        if obj is None and name in CONTAINERS:
-            return self._hold(oid, container_reference(CONTAINERS[name], oid, self))
+        if obj is None:
+            if name in CONTAINERS:
+                return self._hold(oid, container_reference(CONTAINERS[name], oid, self))
+            if (obj := codec.usual_instance(parsed)) is not None:
+                set_oid(obj, oid)
+                set_workspace(obj, self)
+                if not self.read_only:
+                    self.loaded.append(obj)
+                    self.stored_records[oid] = record
+                return self._hold(oid, obj)
         cls = codec.persistent_class(name)
         if obj is None:
             obj = object.__new__(cls)
@@ -221,7 +230,7 @@ class Workspace:
             raise
         if not self.read_only:
             self.loaded.append(obj)
-            self._records[oid] = record
+            self.stored_records[oid] = record
             if not exact:
                 self._note_fingerprint(codec.encode_object, obj)
         return obj
@@ -293,7 +302,7 @@ class Workspace:
 
     def record_of(self, obj: Persistent) -> bytes | None:
         """The record to store for a loaded or adopted object, or `None` if it is stored and unchanged."""
-        stored = self._records.get(self.adopt(obj))
+        stored = self.stored_records.get(self.adopt(obj))
         if not self._fingerprints and (record := codec.encode_usual(obj)) and len(record) <= _limits.RECORD:
             return None if record == stored else record
         return self._changed(codec.encode_object, obj, stored, None)
@@ -357,7 +366,7 @@ class Workspace:
 
     def capture(self, obj: Persistent) -> object:
         """The present state of an object that is no container, for `restore`. Adopts what it refers to."""
-        stored = self._records.get(self.adopt(obj))
+        stored = self.stored_records.get(self.adopt(obj))
         record = self._changed(codec.encode_object, obj, None, None)
         assert record is not None
         return _Captured(record, record == stored or self._has_fingerprint(codec.encode_object, obj))
@@ -371,7 +380,7 @@ class Workspace:
         if captured is None:
             if self._has_fingerprint(codec.encode_object, obj):
                 return
-            captured = _Captured(self._records[self.adopt(obj)], unchanged=True)
+            captured = _Captured(self.stored_records[self.adopt(obj)], unchanged=True)
         assert isinstance(captured, _Captured)
         # An object that has not changed keeps its very lists and dicts.
         if self._fingerprint(codec.encode_object, obj) == captured.record:

@@ -85,7 +85,6 @@ class Storage:
         self.check_open()
         if pin or not self.backend.is_current():
             waiter: Waiter[None] = Waiter()
-            waiter.value = None
             self._refreshes.put((waiter, pin))
             await waiter.wait()
 
@@ -125,7 +124,6 @@ class Storage:
         """Returns once there is a commit after `tid`, from any process."""
         while self.backend.last_tid <= tid:
             waiter: Waiter[None] = Waiter()
-            waiter.value = None
             self._listeners[waiter] = tid
             try:
                 self.check_open()

@@ -7,7 +7,8 @@ a result that it must not lose.
 import _thread
 import asyncio
 import threading
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 from queue import SimpleQueue
 from typing import Any, Generic, TypeVar
@@ -30,35 +31,31 @@ def running_asyncio() -> asyncio.AbstractEventLoop | None:
 class Waiter(Generic[T]):
     """One result on its way from a thread to the task that made this.
 
-    The thread sets `value` or `error`, and then calls `wake`.
+    The thread sets `error`, or `value` unless that is `None`, and then calls `wake`.
     """
 
-    __slots__ = ("_loop", "_signal", "_woken", "error", "schedule", "value")
-
-    value: T
+    __slots__ = ("_signal", "_woken", "error", "home", "value")
 
     def __init__(self) -> None:
+        self.value: T = None  # type: ignore[assignment]
         self.error: BaseException | None = None
         self._woken = False
         self._signal: asyncio.Future[None] | anyio.Event | None = None
+        self.home: Any = running_asyncio() or anyio.lowlevel.current_token().native_token
+        """An asyncio loop, or a token of trio's."""
+
+    def _next_signal(self) -> Awaitable[None]:
         # On asyncio a bare future is used: every commit waits here, and anyio's event costs four times more.
-        self._loop = running_asyncio()
-        self.schedule: Callable[..., object]
-        if self._loop is not None:
-            self.schedule = self._loop.call_soon_threadsafe
-        else:
-            token: Any = anyio.lowlevel.current_token().native_token
-            self.schedule = token.run_sync_soon
+        if isinstance(self.home, asyncio.AbstractEventLoop):
+            self._signal = future = self.home.create_future()
+            return future
+        self._signal = event = anyio.Event()
+        return event.wait()
 
     async def wait(self) -> T:
         """A cancellation abandons the result."""
         if not self._woken:
-            if self._loop is not None:
-                self._signal = future = self._loop.create_future()
-                await future
-            else:
-                self._signal = event = anyio.Event()
-                await event.wait()
+            await self._next_signal()
         if self.error is not None:
             raise self.error
         return self.value
@@ -66,7 +63,8 @@ class Waiter(Generic[T]):
     async def wait_out(self) -> T:
         """Waits to the end whatever happens, and only then raises a cancellation that came meanwhile."""
         try:
-            return await self.wait()
+            if not self._woken:
+                await self._next_signal()
         except GeneratorExit:
             raise
         except BaseException:
@@ -74,8 +72,11 @@ class Waiter(Generic[T]):
             with anyio.CancelScope(shield=True):
                 while not self._woken:
                     with suppress(Exception, KeyboardInterrupt, SystemExit, asyncio.CancelledError):
-                        await self.wait()
+                        await self._next_signal()
             raise
+        if self.error is not None:
+            raise self.error
+        return self.value
 
     def deliver(self) -> None:
         """Runs on the task's loop."""
@@ -90,12 +91,15 @@ class Waiter(Generic[T]):
 
 def wake(waiters: Iterable[Waiter[Any]]) -> None:
     """Any thread may call it. Each loop is disturbed once, however many of its tasks wait."""
-    by_loop: dict[Callable[..., object], list[Waiter[Any]]] = {}
+    by_home: dict[Any, list[Waiter[Any]]] = defaultdict(list)
     for waiter in waiters:
-        by_loop.setdefault(waiter.schedule, []).append(waiter)
-    for schedule, group in by_loop.items():
+        by_home[waiter.home].append(waiter)
+    for home, group in by_home.items():
         try:
-            schedule(_deliver, group)
+            if isinstance(home, asyncio.AbstractEventLoop):
+                home.call_soon_threadsafe(_deliver, group)
+            else:
+                home.run_sync_soon(_deliver, group)
         except RuntimeError:
             continue  # That loop has ended, and nobody is left to tell.
 

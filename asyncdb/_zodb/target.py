@@ -4,7 +4,6 @@ Those commits refer to objects that come later. They are hidden, and the last on
 them, so nobody ever reads a part of an import.
 """
 
-import time
 from collections.abc import Mapping
 from typing import BinaryIO, cast
 
@@ -16,6 +15,7 @@ from asyncdb._containers.edits import Draft, Written
 from asyncdb._containers.node import EMPTY, MAP, Node, decode_node, encode_node
 from asyncdb._database.extension import HIDDEN
 from asyncdb._database.files.blobs import TRIP
+from asyncdb._database.moments import now
 from asyncdb._database.upkeep.copying import BATCH_BYTES, Copier
 from asyncdb._database.upkeep.job import Job
 from asyncdb._database.upkeep.reading import ledger_at
@@ -91,7 +91,7 @@ class Target:
             self._commit(is_last=False)
 
     def _commit(self, *, is_last: bool) -> None:
-        tid = max(time.time_ns() // 1000, self._backend.last_tid + 1)
+        tid = max(now(), self._backend.last_tid + 1)
         ledger = self._ledger._replace(next_oid=self._next_oid, next_node_oid=self._next_node_oid)
         if is_last:
             ledger = ledger._replace(horizon=tid, floor=tid)

@@ -124,7 +124,7 @@ class AttributeMap:
             stored = await self._stored(low, high)
             attributes = {key[len(low) :]: entries.decode_entry(entry) for key, entry in stored.items()}
         elif (reads := self._session.reads_of(ATTRIBUTES_OID)) is not None:
-            reads.ranges.append([low, high])
+            reads.add_range([low, high])
         self._session.workspace.check_open()
         for key, entry in self._own(low, high):
             if entry is None:

@@ -72,7 +72,7 @@ class FileView:
         stored = None
         if path not in self._own.writes:
             if self._reads is not None:
-                self._reads.keys.add(path)
+                self._reads.add(path)
             for _, descriptor in await self.stored(path, path + b"\0", 1):
                 stored = File(descriptor, self._session.at)
         return self.over(path, stored)
@@ -80,7 +80,7 @@ class FileView:
     def below(self, folder: bytes) -> "Scan":
         read = [folder + b"/"] * 2
         if self._reads is not None:
-            self._reads.ranges.append(read)
+            self._reads.add_range(read)
         return Scan(self, self._session, folder, read)
 
     def first_written(self, folder: bytes, low: bytes, high: bytes) -> bytes | None:

@@ -4,7 +4,6 @@ A reader pins its tid and then looks at the horizon. A pack commits the horizon 
 So whichever comes second sees the other: the reader is refused, or it is spared.
 """
 
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from datetime import datetime, timedelta
@@ -14,7 +13,7 @@ from asyncdb._containers.edits import Draft
 from asyncdb._database.core import Core
 from asyncdb._database.extension import ENDS_PACK
 from asyncdb._database.ledger import Ledger, decode_ledger
-from asyncdb._database.moments import MICROSECOND, tid_of
+from asyncdb._database.moments import MICROSECOND, now, tid_of
 from asyncdb._database.upkeep.block_sweep import BlockSweep
 from asyncdb._database.upkeep.job import Job, upkeep_turn
 from asyncdb._database.upkeep.membership import forget_removed_tables
@@ -62,7 +61,7 @@ def _limit_of(before: object) -> int | None:
     if isinstance(before, timedelta):
         if before < timedelta():
             raise ValueError(f"`before` counts back from now, so it cannot be negative, as {before!r} is.")
-        return max(0, time.time_ns() // 1000 - before // MICROSECOND)
+        return max(0, now() - before // MICROSECOND)
     if not isinstance(before, int | datetime) or isinstance(before, bool):
         raise TypeError(
             f"`before` is a tid (an int), an aware datetime or a timedelta, not a {type(before).__name__}."

@@ -17,6 +17,5 @@ def require_writable(core: Core, done: str) -> None:
 
 async def commit_hidden(core: Core, at: int, edit: Edit, more_flags: int = 0) -> None:
     """It declares no reads, so it cannot conflict."""
-    request = Request(at, {}, [edit])
-    request.flags = HIDDEN | more_flags
+    request = Request(at, {}, [edit], HIDDEN | more_flags)
     await core.writer.commit(request)

@@ -1,7 +1,6 @@
 """Building the transactions of one batch, under the writer lock, each on top of those before it."""
 
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
 from asyncdb import _limits
@@ -12,6 +11,7 @@ from asyncdb._database.cache import Cached
 from asyncdb._database.extension import encode_extension
 from asyncdb._database.files.uploads import Uploads
 from asyncdb._database.ledger import decode_ledger
+from asyncdb._database.moments import now
 from asyncdb._database.recent import Noted, RecentCommits
 from asyncdb._database.records import Records, gone, node_in
 from asyncdb._database.writing.conflicts import Validator
@@ -78,52 +78,62 @@ class Batch:
 
     def add(self, request: Request) -> None:
         """If it raises or finds a conflict, the batch is as it was."""
-        parts = self._parts
-        parts.heartbeat.beat()
+        parts, newest = self._parts, self._newest
         if request.at < self._tid:
-            request.conflict = parts.validator.find_conflict(request, self._noted, self._newest)
+            request.conflict = parts.validator.find_conflict(request, self._noted, newest)
             if request.conflict is not None:
                 return
-        tid = max(time.time_ns() // 1000, self._tid + 1)
+        tid = max(now(), self._tid + 1)
         records, extension, draft = request.records, b"", None
         if request.edits or request.flags:
-            draft = _Draft(self, tid, records, parts.heartbeat)
-            for edit in request.edits:
-                edit.apply(draft)
-            for oid, (node, class_name) in draft.nodes.items():
-                parts.heartbeat.beat()
-                records[oid] = encode_node(node, class_name)
+            draft = self._drafted(request, tid)
             extension = encode_extension(request.flags, draft.changes, parts.cipher)
         if not records:
             return
-        size = _checked_size(records, extension)
+        size = sum(map(len, records.values())) + RECORD_OVERHEAD * len(records) + len(extension)
+        if size > _limits.TRANSACTION:
+            raise too_large(size)
         if self._ledger.may_have_removed(request.at):
             self._check_references(records)
-        for descriptor, seen_at in request.blobs.items():
-            if self._ledger.may_have_removed(seen_at):
-                parts.heartbeat.beat()
-                parts.blobs.check_whole(descriptor)
+        if request.blobs:
+            self._check_blobs(request.blobs)
+            self._uses_blocks = True
 
         self._tid = tid
         self.size += size
         self._accepted.append(request)
-        self._logged.append(Logged(tid, request.user, request.description, extension, list(records.items())))
-        self._noted.append(Noted(tid, (), extension))
-        newest = self._newest
+        self._logged.append(Logged(tid, request.user, request.description, extension, records.items()))
         if len(records) > MAX_CACHED_OBJECTS:
             newest.update(records)
         else:
             for oid, data in records.items():
-                newest[oid] = Cached(tid, data)
-        if request.blobs:
-            self._uses_blocks = True
+                newest[oid] = Cached(tid, data, None, request.parsed.get(oid))
         if draft is not None:
+            self._noted.append(Noted(tid, extension))
             for oid, (node, _) in draft.nodes.items():
                 newest[oid] = Cached(tid, records[oid], node)
             self._actions += draft.actions
             self._uses_blocks |= draft.has_new_blocks
             if LEDGER_OID in records:
                 self._ledger = decode_ledger(records[LEDGER_OID])
+
+    def _drafted(self, request: Request, tid: int) -> "_Draft":
+        """Applies the edits, and adds the nodes that they changed to the request's records."""
+        heartbeat = self._parts.heartbeat
+        heartbeat.beat()
+        draft = _Draft(self, tid, request.records, heartbeat)
+        for edit in request.edits:
+            edit.apply(draft)
+        for oid, (node, class_name) in draft.nodes.items():
+            heartbeat.beat()
+            request.records[oid] = encode_node(node, class_name)
+        return draft
+
+    def _check_blobs(self, blobs: Mapping[bytes, int]) -> None:
+        for descriptor, seen_at in blobs.items():
+            if self._ledger.may_have_removed(seen_at):
+                self._parts.heartbeat.beat()
+                self._parts.blobs.check_whole(descriptor)
 
     def _check_references(self, records: dict[int, bytes]) -> None:
         """Asks the backend, since the cache may still hold what a pack has just removed."""
@@ -148,16 +158,9 @@ class Batch:
             request.tid = logged.tid
             if request.blobs:
                 self._parts.blobs.uploads.committed(request.blobs)
-        newest = {oid: cached for oid, cached in self._newest.items() if not isinstance(cached, bytes)}
+        newest = {oid: cached for oid, cached in self._newest.items() if type(cached) is Cached}
         self._parts.recent.remember(newest, self._tid, wait=True)
         return self._actions
-
-
-def _checked_size(records: dict[int, bytes], extension: bytes) -> int:
-    size = sum(map(len, records.values())) + RECORD_OVERHEAD * len(records) + len(extension)
-    if size > _limits.TRANSACTION:
-        raise too_large(size)
-    return size
 
 
 def too_large(size: int) -> LimitError:

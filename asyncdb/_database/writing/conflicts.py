@@ -9,6 +9,7 @@ from asyncdb._containers.edits import Reads, Written
 from asyncdb._database.recent import Noted, RecentCommits
 from asyncdb._database.writing.heartbeat import Heartbeat
 from asyncdb._database.writing.request import Conflict, Request
+from asyncdb._model import Summary
 from asyncdb._storage.backend import Backend
 
 PAGE = 512
@@ -44,10 +45,9 @@ class Validator:
         for commit in newest_first:
             if commit.tid <= at:
                 break
-            if commit.extension:
-                for oid, written in commit.changes(self._cipher).items():
-                    if oid in containers and (conflict := overlap(oid, containers[oid], written)):
-                        return conflict
+            for oid, written in commit.changes(self._cipher).items():
+                if oid in containers and (conflict := overlap(oid, containers[oid], written)):
+                    return conflict
         return None
 
     def _in_log(self, request: Request) -> Conflict | None:
@@ -60,25 +60,27 @@ class Validator:
                 # A pack has dropped its keys, so any of them may have been one that was read.
                 for oid in request.containers.keys() & commit.oids:
                     return Conflict(oid)
-            if conflict := self._in_keys(request.containers, request.at, [commit]):
+            if conflict := self._in_keys(
+                request.containers, request.at, [Noted(commit.tid, commit.extension)]
+            ):
                 return conflict
         return None
 
-    def _logged_after(self, tid: int) -> Iterator[Noted]:
+    def _logged_after(self, tid: int) -> Iterator[Summary]:
         while page := self._backend.summaries(tid, self._backend.last_tid, PAGE):
-            yield from (Noted(each.tid, each.oids, each.extension) for each in page)
+            yield from page
             tid = page[-1].tid
             self._heartbeat.beat()
 
 
 def overlap(oid: int, reads: Reads, written: Written) -> Conflict | None:
-    if not reads.keys.isdisjoint(written.keys):
-        return Conflict(oid, next(key for key in written.keys if key in reads.keys))
+    if not reads.isdisjoint(written.keys):
+        return Conflict(oid, next(key for key in written.keys if key in reads))
     if reads.ranges:
         edges = reads.edges()
         for key in written.keys:
             if bisect_right(edges, key) % 2:
                 return Conflict(oid, key)
-    if (written.cleared and (reads.keys or reads.ranges)) or (written.resized and reads.counted):
+    if (written.cleared and (reads or reads.ranges)) or (written.resized and reads.counted):
         return Conflict(oid)
     return None

@@ -48,8 +48,7 @@ class Oids:
 
     def _ask(self) -> Request:
         if self._request is None or self._request.is_done:
-            request = Request(0, {}, [self])
-            request.flags = HIDDEN
+            request = Request(0, {}, [self], HIDDEN)
             self._writer.submit(request)
             self._request = request
         return self._request

@@ -1,10 +1,14 @@
 """What passes from a task to the writer's thread."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from asyncdb._containers.edits import Edit, Reads
+from asyncdb._objects.codec import Parsed
 from asyncdb._storage.threads import Waiter
+
+_NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 
 class Conflict(NamedTuple):
@@ -27,6 +31,7 @@ class Request:
         "flags",
         "is_done",
         "objects",
+        "parsed",
         "records",
         "reservation",
         "tid",
@@ -34,17 +39,19 @@ class Request:
         "waiter",
     )
 
-    def __init__(self, at: int, records: dict[int, bytes], edits: Sequence[Edit]) -> None:
+    def __init__(self, at: int, records: dict[int, bytes], edits: Sequence[Edit], flags: int = 0) -> None:
         self.at = at
         self.records = records
         self.edits = edits
+        self.parsed: Mapping[int, Parsed | None] = _NOTHING
+        """For some of the records what parsing them would give, which spares their next reader that."""
         self.objects: Sequence[int] = ()
         """The records that it read whole."""
-        self.containers: Mapping[int, Reads] = {}
-        self.blobs: Mapping[bytes, int] = {}
+        self.containers: Mapping[int, Reads] = _NOTHING
+        self.blobs: Mapping[bytes, int] = _NOTHING
         """The blobs in its records, each with a tid at which it was whole."""
         self.user = self.description = ""
-        self.flags = 0
+        self.flags = flags
         self.reservation: Reservation | None = None
         self.waiter: Waiter[None] | None = None
         self.is_done = False

@@ -6,7 +6,7 @@ Commits that arrive while the disk is busy form the next batch. A lone commit ne
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
@@ -49,13 +49,12 @@ class Writer:
             self._storage.check_open()
         self._arriving.put(job)
 
-    async def commit(self, request: Request) -> None:
+    def commit(self, request: Request) -> Awaitable[None]:
         """Runs to its end even if the task is cancelled. A conflict is left in the request."""
         waiter: Waiter[None] = Waiter()
         request.waiter = waiter
-        waiter.value = None
         self.submit(request)
-        await waiter.wait_out()
+        return waiter.wait_out()
 
     async def locked(self, function: Callable[[], T]) -> T:
         """Calls `function` on the writer's thread, under the writer lock. No process commits meanwhile."""

@@ -7,7 +7,7 @@ child splits or empties. Nodes are not merged: none is empty, so a scan still co
 from bisect import bisect_left, bisect_right
 from collections.abc import Mapping
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from asyncdb._containers import entry
 from asyncdb._containers.edits import Draft, Written
@@ -87,6 +87,14 @@ class _Editor:
         return self._edit_leaf(node, keys) if node.is_leaf else self._edit_branch(node, keys)
 
     def _edit_leaf(self, leaf: Node, written: list[bytes]) -> Node:
+        if len(written) > 1 and leaf.keys[-1:] < written[:1] and written[-1] < END:
+            added = list(map(self._writes.__getitem__, written))
+            if None not in added:
+                # A load in key order only ever adds at the end.
+                self.changed += written
+                self.count += len(written)
+                self.resized = True
+                return Node(True, leaf.keys + written, leaf.entries + cast(list[bytes], added))
         keys, entries, changed = leaf.keys.copy(), leaf.entries.copy(), self.changed
         changed_before = len(changed)
         at = 0

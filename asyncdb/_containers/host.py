@@ -46,8 +46,11 @@ class Host(Nodes, Protocol):
     async def instance(self, oid: int) -> Persistent:
         """The transaction's instance, loaded."""
 
-    def cached_referent(self, tree: int, key: bytes) -> Persistent | None:
-        """The object that is stored under the key, noted as read, if it is quick to get. Else `None`."""
+    def cached_referent(self, tree: int, key: object) -> Persistent | None:
+        """The object that is stored under the key, noted as read, if it is quick to get. Else `None`.
+
+        The key holds no object, and is of a type whose equal values are encoded alike.
+        """
 
     async def prefetch(self, oids: Iterable[int]) -> None:
         """Brings the records near, in one trip to storage."""

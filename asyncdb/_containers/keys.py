@@ -10,6 +10,7 @@ from collections.abc import Callable
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
+from typing import NoReturn
 from uuid import UUID
 
 from asyncdb import _limits
@@ -55,6 +56,15 @@ def encode_key(key: object, oid_of: OidOf) -> bytes:
     if len(encoded) > _limits.KEY:
         raise _too_long()
     return encoded
+
+
+def encode_scalar_key(key: object) -> bytes:
+    """For a key that holds no persistent object."""
+    return encode_key(key, _no_oid)
+
+
+def _no_oid(obj: Persistent) -> NoReturn:
+    raise AssertionError("a scalar key holds no object")
 
 
 def prefix_bounds(prefix: object, oid_of: OidOf) -> tuple[bytes, bytes]:

@@ -6,7 +6,6 @@ from uuid import UUID
 
 from asyncdb._containers.host import Host, StoredContainer
 from asyncdb._containers.items import MISSING, Items
-from asyncdb._containers.keys import encode_key
 from asyncdb._containers.node import MAP
 from asyncdb._objects.persistent import Persistent, register_container, workspace_of
 
@@ -14,7 +13,8 @@ K = TypeVar("K")
 V = TypeVar("V")
 D = TypeVar("D")
 
-SIMPLE_KEYS = frozenset({str, int, bytes, UUID})
+# Not `bytes`, which `python -b` warns of whenever a dict compares it with a `str`.
+SIMPLE_KEYS = frozenset({str, int, UUID})
 
 
 class Map(StoredContainer, Generic[K, V]):
@@ -71,7 +71,7 @@ class Map(StoredContainer, Generic[K, V]):
         is_as_stored = made is None or not (made.host is None or made.writes or made.cleared)
         if is_as_stored and workspace is not None and not workspace.closed and type(key) in SIMPLE_KEYS:
             host: Host = workspace.host  # type: ignore[assignment]
-            found = host.cached_referent(self._asyncdb_oid or 0, encode_key(key, workspace.adopt))
+            found = host.cached_referent(self._asyncdb_oid or 0, key)
             if found is not None:
                 return found
         await self._give_turn()

@@ -1,14 +1,11 @@
 """Records and decoded nodes, shared by all transactions and bounded in bytes.
 
-`get` and `follow` take no lock. Whatever adds or removes goes through `RecentCommits`, which holds one.
+`get` takes no lock. Whatever adds or removes goes through `RecentCommits`, which holds one.
 """
 
-import struct
-from bisect import bisect_right
 from collections import OrderedDict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
-from asyncdb._containers.entry import REFERENCE
 from asyncdb._containers.node import Node
 from asyncdb._formats import record
 from asyncdb._objects.codec import Parsed
@@ -21,8 +18,6 @@ NODE_OVERHEAD = 12 * 1024
 LARGEST_PARSED = 2048
 # What it spends on each parsed field beside its bytes: the name, the value and a place in the dict.
 FIELD_OVERHEAD = 90
-
-_target: Callable[[bytes], tuple[int]] = struct.Struct("<xQ").unpack
 
 
 class Cached:
@@ -68,27 +63,6 @@ class Cache:
                 return None
         cached.used = True
         return cached
-
-    def follow(self, oid: int, key: bytes, at: int) -> int | None:
-        """The oid that the tree `oid` has under `key`, if the newest cached nodes say so.
-
-        It is `view.lookup` with the cache's own test written in, since it is most of a cached read.
-        """
-        revisions = self._revisions
-        while (cached := revisions.get(oid)) is not None and cached.tid <= at < cached.until:
-            if (node := cached.node) is None:
-                break
-            cached.used = True
-            keys = node.keys
-            if not node.is_leaf:
-                (oid,) = _target(node.entries[bisect_right(keys, key, 1) - 1])
-                continue
-            place = bisect_right(keys, key) - 1
-            if place >= 0 and keys[place] == key and (found := node.entries[place])[0] == REFERENCE:
-                (oid,) = _target(found)
-                return oid
-            break
-        return None
 
     def put(self, key: int | tuple[int, int], cached: Cached) -> None:
         revisions = self._revisions

@@ -20,32 +20,30 @@ from asyncdb._database.writing.batch import too_large
 from asyncdb._database.writing.request import Conflict, Request
 from asyncdb._errors import ConflictError, PackedError
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID
-from asyncdb._objects.codec import parse_own
-from asyncdb._objects.persistent import get_oid
+from asyncdb._objects.codec import Parsed
 from asyncdb._objects.workspace import OutOfOids
 
 
 async def prepare(session: Session) -> Request:
     workspace, core = session.workspace, session.core
     records = session.replaced.copy()
-    parsed = {}
+    parsed: dict[int, Parsed] = {}
     size = 0
-    for obj in workspace.loaded.copy():
+    for oid in list(workspace.stored_records):
         if monotonic() > core.next_turn:
             await core.turn()
         try:
-            data = workspace.record_of(obj)
+            data = workspace.change_of(oid, parsed)
         except OutOfOids:
-            data = await session.adopting(workspace.record_of, obj)
+            data = await session.adopting(workspace.change_of, oid, parsed)
         if data is not None:
-            oid = get_oid(obj) or 0
-            records[oid], parsed[oid] = data, parse_own(obj, data)
+            records[oid] = data
             if (size := size + len(data)) > _limits.TRANSACTION:
                 raise too_large(size)
     only_told: Collection[int] = ()
     if records:
         # Joining a table meanwhile is a conflict.
-        session.read_containers[MEMBERSHIP_OID].update(map(membership_key, records))
+        session.reads_in(MEMBERSHIP_OID).update(map(membership_key, records))
         if (session.node_nowait(MEMBERSHIP_OID) or await session.node(MEMBERSHIP_OID)).keys:
             only_told = await _tell_tables(session, records)
     edits: Sequence[Edit] = ()
@@ -54,7 +52,7 @@ async def prepare(session: Session) -> Request:
     request = Request(session.at, records, edits)
     request.parsed = parsed
     request.objects = [*workspace.stored_records, *session.read_records]
-    request.containers = dict(session.read_containers)
+    request.containers = session.read_containers.copy()
     request.blobs = session.blobs
     return request
 
@@ -70,10 +68,9 @@ async def _add_new_and_containers(
             await core.turn()
         if new is not None:
             try:
-                data = workspace.record_of(new)
+                data = workspace.new_record(new)
             except OutOfOids:
-                data = await session.adopting(workspace.record_of, new)
-            assert data is not None
+                data = await session.adopting(workspace.new_record, new)
             records[oid] = data
             if (size := size + len(data)) > _limits.TRANSACTION:
                 raise too_large(size)

@@ -9,6 +9,7 @@ from asyncdb._blobs.cipher import Cipher
 from asyncdb._containers.edits import Written
 from asyncdb._database.cache import Cache, Cached
 from asyncdb._database.extension import ENDS_PACK, decode_changes
+from asyncdb._database.shortcuts import Shortcuts
 from asyncdb._model import Summary
 
 # What Python spends on each oid, on each commit that wrote keys, and on each byte of those once decoded.
@@ -39,7 +40,8 @@ class RecentCommits:
     def __init__(self, cache_size: int, last_tid: int) -> None:
         capacity = max(cache_size // 16, MIN_CAPACITY)
         self._most_oids, self._room_for_keys = capacity // 2 // OID_SIZE, capacity // 2
-        self.cache = Cache(cache_size - cache_size // 16)
+        self.cache = Cache(cache_size - cache_size // 16 - cache_size // 32)
+        self.shortcuts = Shortcuts(self.cache, cache_size // 32)
         self.floor = last_tid
         self.written: dict[int, int] = {}
         """The tid of the last commit that wrote each oid, the oldest first."""

@@ -19,7 +19,7 @@ class Records:
         self._backend = storage.backend
         self._recent = recent
         self.cached = recent.cache.get
-        self.follow = recent.cache.follow
+        self.follow = recent.shortcuts.follow
 
     def get_nowait(self, oid: int, at: int) -> Cached | None:
         """Raises `WouldBlock`."""

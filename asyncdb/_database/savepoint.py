@@ -77,7 +77,8 @@ class _Savepoint:
         try:
             if id(obj) in self._objects:
                 return workspace.capture(obj) != self._objects[id(obj)]
-            return any(each is obj for each in workspace.loaded) and workspace.record_of(obj) is not None
+            oid = workspace.adopt(obj)
+            return oid in workspace.stored_records and workspace.change_of(oid, {}) is not None
         except Exception:
             return True
 

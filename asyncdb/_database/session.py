@@ -3,7 +3,6 @@
 It is the `Host` of the objects and containers floors.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from time import monotonic
 from typing import TypeVar, TypeVarTuple
@@ -52,7 +51,7 @@ class Session:
             core.storage.readers[self] = at
         self.at = at
         self.workspace = Workspace(self, read_only)
-        self.read_containers: defaultdict[int, Reads] = defaultdict(Reads)
+        self.read_containers: dict[int, Reads] = {}
         self.read_records: list[int] = []
         """Beside those of the workspace's loaded objects."""
         self.participants: dict[int, Participant] = {}
@@ -107,13 +106,13 @@ class Session:
             cached.parsed = parse(oid, cached.data)
         return self.workspace.fill(oid, cached.data, cached.parsed)
 
-    def cached_referent(self, tree: int, key: bytes) -> Persistent | None:
-        oid = self.core.records.follow(tree, key, self.at)
-        if oid is None:
+    def cached_referent(self, tree: int, key: object) -> Persistent | None:
+        shortcut = self.core.records.follow(tree, key, self.at)
+        if shortcut is None:
             return None
         if not self.read_only:
-            self.read_containers[tree].add(key)
-        return self._instance_nowait(oid)
+            self.reads_in(tree).add(shortcut[1])
+        return self._instance_nowait(shortcut[2])
 
     async def prefetch(self, oids: Iterable[int]) -> None:
         records, waiting = self.core.records, list[int]()
@@ -136,7 +135,12 @@ class Session:
         return node_in(await self.core.records.get(oid, self.at), oid)
 
     def reads_of(self, container: int) -> Reads | None:
-        return None if self.read_only else self.read_containers[container]
+        return None if self.read_only else self.reads_in(container)
+
+    def reads_in(self, container: int) -> Reads:
+        if container not in self.read_containers:
+            self.read_containers[container] = Reads()
+        return self.read_containers[container]
 
     def read_whole(self, oid: int) -> None:
         if not self.read_only:

@@ -10,7 +10,6 @@ from types import TracebackType
 from typing import Any, Self, TypeVar, TypeVarTuple, cast, overload
 
 import anyio
-import anyio.lowlevel
 
 from asyncdb._containers.map import Map
 from asyncdb._database.attributes.attrs import Attributes
@@ -24,6 +23,7 @@ from asyncdb._database.writing.request import Request, Reservation
 from asyncdb._errors import TransactionClosedError
 from asyncdb._model import FIRST_NODE_OID, FIRST_OID, ROOT_OID
 from asyncdb._objects.persistent import Persistent, get_oid, is_loaded, workspace_of
+from asyncdb._storage.threads import Waiter
 
 P = TypeVar("P", bound=Persistent)
 Arguments = TypeVarTuple("Arguments")
@@ -205,7 +205,8 @@ class Transaction:
             return
         request.user, request.description = self._user, self._description
         request.reservation = self._reservation
-        await anyio.lowlevel.checkpoint_if_cancelled()
+        request.waiter = Waiter()
+        await request.waiter.checkpoint_if_cancelled()
         if workspace.new:
             self._core.oids.lease_ahead()
         self._request = request

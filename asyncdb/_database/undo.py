@@ -121,7 +121,7 @@ async def _check_untouched(session: Session, tid: int, container: int, keys: set
             refusal = refusal or _cannot_undo(session, tid, conflict, later.tid)
     if refusal is not None:
         raise refusal
-    session.read_containers[container].update(keys)
+    session.reads_in(container).update(keys)
 
 
 def _cannot_undo(session: Session, tid: int, conflict: Conflict, later: int) -> CannotUndo:

@@ -36,18 +36,25 @@ def encode_object(obj: Persistent, refer: Refer, blob_source: BlobSource) -> Enc
     return _encode(naming.name, naming.version, taken_apart(layout.state_of, obj), refer, blob_source)
 
 
-def encode_usual(obj: Persistent) -> bytes | None:
-    """The record of an object with its class's usual fields, all of them scalars; else `None`.
+Usual = tuple[str, int, dict[str, object]]
+"""The class name, version and live fields of an object that has its class's usual fields, all scalars."""
 
-    Most objects are such, and this takes a third of the time of `encode_object` to give the same bytes.
-    """
+
+def as_usual(obj: Persistent) -> Usual | None:
     layout = type(obj)._asyncdb_layout
     fields = layout.usual_fields(obj)
     if fields is None or len(fields) > pickling.MOST_SIMPLE_FIELDS:
         return None
-    if not pickling.SCALARS.issuperset(map(type, fields.values())):
-        return None
-    return pickling.dump_after(_simple_start(layout.naming.name, layout.naming.version), fields)
+    for value in fields.values():
+        if type(value) not in pickling.SCALARS:
+            return None
+    return layout.naming.name, layout.naming.version, fields
+
+
+def encode_usual(usual: Usual) -> bytes:
+    """Most objects are such, and this takes a third of the time of `encode_object` to give the same bytes."""
+    name, version, fields = usual
+    return pickling.dump_after(_simple_start(name, version), fields)
 
 
 @lru_cache(maxsize=1024)
@@ -119,15 +126,6 @@ def parse(oid: int, record: bytes) -> Parsed:
     except ValueError as error:
         raise unreadable(f"oid {oid}", error) from error
     return name, version, fields if type(fields) is dict else None
-
-
-def parse_own(obj: Persistent, record: bytes) -> Parsed | None:
-    """What `parse` gives for the record that `obj` was just encoded to, if that needs no unpickling."""
-    layout = type(obj)._asyncdb_layout
-    name, version, fields = layout.naming.name, layout.naming.version, layout.usual_fields(obj)
-    if fields is None or not record.startswith(_simple_start(name, version)):
-        return None
-    return name, version, fields.copy()
 
 
 def usual_instance(parsed: Parsed) -> Persistent | None:

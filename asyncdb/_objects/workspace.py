@@ -153,7 +153,7 @@ class Workspace:
         # Every instance refers to its workspace, so one that the user keeps would keep all of these.
         del self.host
         self.guard = None
-        self._instances = {}
+        self._instances.clear()
         if not self.read_only:
             del _writing[self]
             self.loaded, self.new, self.assigned = [], [], []
@@ -300,22 +300,39 @@ class Workspace:
             set_workspace(obj, None)
         del self.new[keep:]
 
-    def record_of(self, obj: Persistent) -> bytes | None:
-        """The record to store for a loaded or adopted object, or `None` if it is stored and unchanged."""
-        stored = self.stored_records.get(self.adopt(obj))
-        if not self._fingerprints and (record := codec.encode_usual(obj)) and len(record) <= _limits.RECORD:
-            return None if record == stored else record
+    def new_record(self, obj: Persistent) -> bytes:
+        """The record to store for an adopted object."""
+        if (usual := codec.as_usual(obj)) and len(record := codec.encode_usual(usual)) <= _limits.RECORD:
+            return record
+        return self._record(codec.encode_object, obj, None)
+
+    def change_of(self, oid: int, parsed: dict[int, codec.Parsed]) -> bytes | None:
+        """The record to store for a loaded object, or `None` if it is unchanged.
+
+        `parsed` gets what parsing that record would give, where that is known anyway.
+        """
+        obj, stored = self._instances[oid], self.stored_records[oid]
+        if not self._fingerprints and (usual := codec.as_usual(obj)):
+            record = codec.encode_usual(usual)
+            if record == stored:
+                return None
+            if len(record) <= _limits.RECORD:
+                parsed[oid] = usual[0], usual[1], usual[2].copy()
+                return record
         return self._changed(codec.encode_object, obj, stored, None)
 
     def encode_value(self, value: object, where: str) -> bytes:
         """The record of a container's plain value. `where` names its place in errors."""
-        record = self._changed(codec.encode_value, value, None, where)
-        assert record is not None
-        return record
+        return self._record(codec.encode_value, value, where)
 
     def changed_value(self, value: object, record: bytes, where: str) -> bytes | None:
         """The new record of a value that `decode_value(record)` gave, or `None` if it is unchanged."""
         return self._changed(codec.encode_value, value, record, where)
+
+    def _record(self, encode: Encode, subject: object, where: str | None) -> bytes:
+        record = self._changed(encode, subject, None, where)
+        assert record is not None
+        return record
 
     def _changed(
         self, encode: Encode, subject: object, stored: bytes | None, where: str | None
@@ -367,8 +384,7 @@ class Workspace:
     def capture(self, obj: Persistent) -> object:
         """The present state of an object that is no container, for `restore`. Adopts what it refers to."""
         stored = self.stored_records.get(self.adopt(obj))
-        record = self._changed(codec.encode_object, obj, None, None)
-        assert record is not None
+        record = self._record(codec.encode_object, obj, None)
         return _Captured(record, record == stored or self._has_fingerprint(codec.encode_object, obj))
 
     def value_fingerprint(self, value: object) -> bytes | None:

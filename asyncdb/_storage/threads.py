@@ -28,6 +28,9 @@ def running_asyncio() -> asyncio.AbstractEventLoop | None:
         return None
 
 
+_cancel_checks: dict[type, Callable[[], Awaitable[None]]] = {}
+
+
 class Waiter(Generic[T]):
     """One result on its way from a thread to the task that made this.
 
@@ -43,6 +46,13 @@ class Waiter(Generic[T]):
         self._signal: asyncio.Future[None] | anyio.Event | None = None
         self.home: Any = running_asyncio() or anyio.lowlevel.current_token().native_token
         """An asyncio loop, or a token of trio's."""
+
+    def checkpoint_if_cancelled(self) -> Awaitable[None]:
+        """anyio's, which spends most of its time on finding out what kind of loop this is."""
+        kind = type(self.home)
+        if kind not in _cancel_checks:
+            _cancel_checks[kind] = anyio.lowlevel.current_token().backend_class.checkpoint_if_cancelled
+        return _cancel_checks[kind]()
 
     def _next_signal(self) -> Awaitable[None]:
         # On asyncio a bare future is used: every commit waits here, and anyio's event costs four times more.

@@ -121,15 +121,17 @@ def test_the_bytes_of_a_record_are_fixed():
 
 def test_an_unknown_is_stored_again_with_its_references_and_blobs():
     state = {"friend": Box(), "collar": unknown_value("pets.Collar", [bind(BLOB, Host.blob_source, 7)], 2)}
-    record = workspace(host := Host()).record_of(unknown_object("pets.Pet", state, 3))
+    space, pet = workspace(host := Host()), unknown_object("pets.Pet", state, 3)
+    space.adopt(pet)
+    record = space.new_record(pet)
     assert record_format.decode(record)[:4] == ("pets.Pet", 3, (17,), (BLOB,))
     assert host.blobs == [(BLOB, 7)]
     later = workspace()
     pet = later.fill(16, record)
-    assert later.record_of(pet) is None
+    assert later.change_of(16, {}) is None
     assert asyncdb.oid(field_of(pet, "friend")) == 17
     pet.state["age"] = 1
-    assert record_format.decode(later.record_of(pet))[:4] == ("pets.Pet", 3, (17,), (BLOB,))
+    assert record_format.decode(later.change_of(16, {}))[:4] == ("pets.Pet", 3, (17,), (BLOB,))
 
 
 def test_a_blob_of_another_database_is_refused():
@@ -139,10 +141,11 @@ def test_a_blob_of_another_database_is_refused():
 
 def test_running_out_of_oids_midway_loses_nothing():
     space, box = workspace(host := Host([16, 17])), Box([Box(), Box()])
+    space.adopt(box)
     with pytest.raises(OutOfOids):
-        space.record_of(box)
+        space.new_record(box)
     host.oids = iter([18])
-    assert record_format.decode(space.record_of(box)).oids == (17, 18)
+    assert record_format.decode(space.new_record(box)).oids == (17, 18)
     assert space.new == [box, *box.content]
 
 

@@ -43,7 +43,7 @@ class Request:
         self.at = at
         self.records = records
         self.edits = edits
-        self.parsed: Mapping[int, Parsed | None] = _NOTHING
+        self.parsed: Mapping[int, Parsed] = _NOTHING
         """For some of the records what parsing them would give, which spares their next reader that."""
         self.objects: Sequence[int] = ()
         """The records that it read whole."""

@@ -51,8 +51,7 @@ class Writer:
 
     def commit(self, request: Request) -> Awaitable[None]:
         """Runs to its end even if the task is cancelled. A conflict is left in the request."""
-        waiter: Waiter[None] = Waiter()
-        request.waiter = waiter
+        request.waiter = waiter = request.waiter or Waiter[None]()
         self.submit(request)
         return waiter.wait_out()
 

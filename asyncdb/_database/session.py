@@ -15,7 +15,7 @@ from asyncdb._database.core import Core
 from asyncdb._database.records import gone, node_in
 from asyncdb._model import WouldBlock
 from asyncdb._objects.codec import parse
-from asyncdb._objects.persistent import Persistent, get_oid, is_loaded
+from asyncdb._objects.persistent import Persistent, is_loaded
 from asyncdb._objects.workspace import OutOfOids, Workspace
 
 T = TypeVar("T")
@@ -185,7 +185,7 @@ class Session:
             while seen_new < len(new):
                 obj = new[seen_new]
                 seen_new += 1
-                oid = get_oid(obj) or 0
+                oid = obj._asyncdb_oid or 0
                 if isinstance(obj, StoredContainer):
                     participants[oid] = participant_of(obj)
                 else:

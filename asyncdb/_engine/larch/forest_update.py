@@ -10,7 +10,6 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate, islice, repeat
 from operator import add, lt
-from typing import cast
 
 from asyncdb._engine.larch.forest_nodes import Branch, Link, NodeFiles
 from asyncdb._formats import larch
@@ -196,19 +195,21 @@ def _merge(
     old_keys: list[bytes], old_values: list[bytes], keys: list[bytes], values: list[bytes | None]
 ) -> tuple[list[bytes], list[bytes]]:
     """The entries up to the last of `keys`. The old ones among them leave their lists."""
-    if not old_keys and None not in values:
-        return keys, cast(list[bytes], values)
     merged_keys: list[bytes] = []
-    merged_values: list[bytes] = []
-    done = 0
-    for key, value in zip(keys, values, strict=True):
-        if done < len(old_keys):
-            at = bisect_left(old_keys, key, done)
-            merged_keys += old_keys[done:at]
-            merged_values += old_values[done:at]
-            done = at + 1 if at < len(old_keys) and old_keys[at] == key else at
-        if value is not None:
-            merged_keys.append(key)
-            merged_values.append(value)
+    merged_values: list[bytes | None] = []
+    done = start = 0
+    # Each turn takes a run of old entries, and then a run of changes.
+    while start < len(keys):
+        at = bisect_left(old_keys, keys[start], done)
+        stop = len(keys) if at == len(old_keys) else bisect_right(keys, old_keys[at], start)
+        merged_keys += old_keys[done:at] + keys[start:stop]
+        merged_values += [*old_values[done:at], *values[start:stop]]
+        done = at + 1 if old_keys[at : at + 1] == [keys[stop - 1]] else at
+        start = stop
     del old_keys[:done], old_values[:done]
-    return merged_keys, merged_values
+    kept = [value for value in merged_values if value is not None]
+    if len(kept) < len(merged_values):
+        merged_keys = [
+            key for key, value in zip(merged_keys, merged_values, strict=True) if value is not None
+        ]
+    return merged_keys, kept

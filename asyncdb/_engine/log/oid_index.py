@@ -2,10 +2,10 @@
 
 import struct
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from asyncdb._engine.log.checkpoints import KEY, VALUE, Checkpoint, Tip
-from asyncdb._engine.log.places import SMALLEST_GAP, Place, add_mark
+from asyncdb._engine.log.places import Place, add_mark
 from asyncdb._engine.log.reader import durable_transactions
 from asyncdb._engine.log.segments import Segments, successor
 from asyncdb._formats import fs2
@@ -14,6 +14,7 @@ from asyncdb._model import FIRST_NODE_OID
 # A checkpoint's key and value, then the offset of the entry of the same oid's record before it, or 0.
 ENTRY = struct.Struct(f">{KEY.format[1:]}{VALUE.format[1:]}Q")
 _KEY_AND_VALUE = struct.Struct(f"{KEY.size}s{VALUE.size}s")
+SORTED_AT_ONCE = 32_768
 
 
 class OidIndex:
@@ -23,8 +24,10 @@ class OidIndex:
         self.checkpoint = checkpoint
         self.origin = checkpoint.origin
         self.tip = checkpoint.tip._replace(marks=list(checkpoint.tip.marks))
-        # In the log's order, after a blank one. As objects they would keep the garbage collector busy.
-        self._entries = bytearray(ENTRY.size)
+        # In the log's order. As objects they would keep the garbage collector busy.
+        self._entries = bytearray()
+        # Offsets count from before the entries that checkpoints have taken, so those that stay keep theirs.
+        self._first = 1
         self.recent: dict[int, int] = {}
         """The offset of each oid's newest entry."""
         self.records_behind = 0
@@ -36,11 +39,12 @@ class OidIndex:
         tip, recent, entries = self.tip, self.recent, self._entries
         start, marks = (tip.end, tip.marks) if segment == tip.segment else (fs2.HEADER_SIZE, [])
         tid, end = tip.tid, start
+        no_mark_before = 0
         for tid, position, end, oids, positions, lengths in outlines:  # noqa: B007
-            if not marks or position - marks[-1][1] >= SMALLEST_GAP:
-                add_mark(marks, tid, position)
+            if position >= no_mark_before:
+                no_mark_before = add_mark(marks, tid, position)
             for number, oid in enumerate(oids):
-                offset = len(entries)
+                offset = self._first + len(entries)
                 entries += ENTRY.pack(
                     oid, tid, segment, positions[number], lengths[number], recent.get(oid, 0)
                 )
@@ -51,9 +55,9 @@ class OidIndex:
 
     def recent_places(self, oid: int, at: int) -> Iterator[Place]:
         """The records of `oid` since the checkpoint, with tids up to `at`, newest first."""
-        offset = self.recent.get(oid)
-        while offset:
-            _, tid, segment, position, length, offset = ENTRY.unpack_from(self._entries, offset)
+        offset = self.recent.get(oid, 0)
+        while offset >= self._first:
+            _, tid, segment, position, length, offset = ENTRY.unpack_from(self._entries, offset - self._first)
             if tid <= at:
                 yield oid, tid, segment, position, length
 
@@ -78,7 +82,7 @@ class OidIndex:
         found = {}
         for oid in oids:
             if oid in recent:
-                _, _, number, position, _, _ = ENTRY.unpack_from(self._entries, recent[oid])
+                _, _, number, position, _, _ = ENTRY.unpack_from(self._entries, recent[oid] - self._first)
             elif oid <= ceilings[oid >= FIRST_NODE_OID] and (value := tree.get(KEY.pack(oid))):
                 _, number, position, _ = VALUE.unpack(value)
             else:
@@ -88,8 +92,8 @@ class OidIndex:
 
     def changes(self) -> Iterator[tuple[bytes, bytes]]:
         """The keys and values that bring the checkpoint up to the tip as of this call, sorted."""
-        recent, entries = self.recent.copy(), self._entries
-        return (_KEY_AND_VALUE.unpack_from(entries, recent[oid]) for oid in _sorted_in_steps(recent))
+        recent, entries, first = self.recent.copy(), self._entries, self._first
+        return (_KEY_AND_VALUE.unpack_from(entries, recent[oid] - first) for oid in _sorted_in_steps(recent))
 
     def on_checkpoint(self, checkpoint: Checkpoint) -> "OidIndex":
         """The same index, without the entries that a newer checkpoint covers."""
@@ -97,18 +101,20 @@ class OidIndex:
         index.tip = self.tip
         same_segment = checkpoint.tip.segment == self.tip.segment
         index.bytes_behind = self.tip.end - (checkpoint.tip.end if same_segment else fs2.HEADER_SIZE)
-        old, entries, recent = self._entries, index._entries, index.recent
-        offsets = range(0, len(old), ENTRY.size)
-        first = bisect_right(offsets, checkpoint.tip.tid, key=lambda at: ENTRY.unpack_from(old, at)[1])
-        for oid, tid, segment, position, length, _ in ENTRY.iter_unpack(old[first * ENTRY.size :]):
-            earlier, recent[oid] = recent.get(oid, 0), len(entries)
-            entries += ENTRY.pack(oid, tid, segment, position, length, earlier)
-        index.records_behind = len(offsets) - first
+        old, starts = self._entries, range(0, len(self._entries), ENTRY.size)
+        covered = bisect_right(starts, checkpoint.tip.tid, key=lambda start: ENTRY.unpack_from(old, start)[1])
+        index._entries = old[covered * ENTRY.size :]
+        index._first = first = self._first + covered * ENTRY.size
+        index.recent = {oid: offset for oid, offset in self.recent.items() if offset >= first}
+        index.records_behind = len(starts) - covered
         return index
 
 
-def _sorted_in_steps(oids: Iterable[int]) -> Iterator[int]:
+def _sorted_in_steps(oids: Collection[int]) -> Iterator[int]:
     """One sort of all the oids of a large commit would hold the GIL too long."""
+    if len(oids) <= SORTED_AT_ONCE:
+        yield from sorted(oids)
+        return
     groups: dict[int, list[int]] = {}
     for oid in oids:
         groups.setdefault(oid >> 12, []).append(oid)

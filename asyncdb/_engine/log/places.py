@@ -22,11 +22,15 @@ _SPILLED = struct.Struct("<QQQQI")
 _SPILL_READ = 256 * _SPILLED.size
 
 
-def add_mark(marks: list[Mark], tid: int, position: int) -> None:
-    """Marks enough of a segment's transactions that each is a short read from one."""
-    gap = position - marks[-1][1] if marks else LARGEST_GAP
-    if gap >= SMALLEST_GAP and gap >= min(position // 64, LARGEST_GAP):
+def add_mark(marks: list[Mark], tid: int, position: int) -> int:
+    """Marks enough of a segment's transactions that each is a short read from one.
+
+    Returns a position before which it would mark no other.
+    """
+    gap = min(max(SMALLEST_GAP, position // 64), LARGEST_GAP)
+    if not marks or position - marks[-1][1] >= gap:
         marks.append((tid, position))
+    return marks[-1][1] + gap
 
 
 def newest(streams: Iterable[Iterable[Place]]) -> Iterator[Place]:

@@ -20,6 +20,8 @@ Item = tuple[Any, Any]
 MISSING: Any = object()
 PLAIN_KEYS = frozenset({str, int, bytes})
 IMMUTABLE = frozenset({type(None), bool, int, float, str, bytes})
+# References and deletions take so little time that the clock is read only once for this many.
+QUICK_ENTRIES = 64
 # Above every real oid.
 PROVISIONAL = 1 << 63
 
@@ -224,7 +226,7 @@ class Items(View[Item]):
         entries.update(await self._changed_in_place(host))
         workspace = host.workspace
         for encoded, item in self.writes.items():
-            if host.turn_is_due():
+            if not len(entries) % QUICK_ENTRIES and host.turn_is_due():
                 await host.turn()
             if not isinstance(item, tuple):
                 entries.setdefault(encoded, item)
@@ -235,6 +237,8 @@ class Items(View[Item]):
                     # The whole of a bulk load, so it takes the short way.
                     entries[encoded] = entry.reference(workspace.adopt(value))
                     continue
+                if host.turn_is_due():
+                    await host.turn()
                 stored = self.entry_of(workspace, item)
             except OutOfOids:
                 stored = await host.adopting(self.entry_of, workspace, item)

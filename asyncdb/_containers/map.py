@@ -7,7 +7,7 @@ from uuid import UUID
 from asyncdb._containers.host import Host, StoredContainer
 from asyncdb._containers.items import MISSING, Items
 from asyncdb._containers.node import MAP
-from asyncdb._objects.persistent import Persistent, register_container, workspace_of
+from asyncdb._objects.persistent import Persistent, register_container
 
 K = TypeVar("K")
 V = TypeVar("V")
@@ -110,7 +110,7 @@ class Map(StoredContainer, Generic[K, V]):
         if workspace is not None:
             workspace.check_writable()
         if isinstance(value, Persistent):
-            if workspace is not None and workspace_of(value) is not None:
+            if workspace is not None and value._asyncdb_workspace is not None:
                 workspace.check_own(value)
             if issubclass(type(value), Map):
                 cast("Map[Any, Any]", value)._placed(self)

@@ -167,10 +167,11 @@ def encode_transaction(
     offset += fill
     pieces = [b""]
     oids, positions, lengths = [], [], []
+    pack = DATA.pack
     try:
         for oid, data in records:
             size = len(data)
-            pieces += (DATA.pack(oid, previous[oid], offset, size, crc32(data)), data, _ZEROS[-size & 3])
+            pieces += (pack(oid, previous[oid], offset, size, crc32(data)), data, _ZEROS[-size & 3])
             oids.append(oid)
             positions.append(position + offset)
             lengths.append(size)

@@ -39,16 +39,15 @@ class OidIndex:
         tip, recent, entries = self.tip, self.recent, self._entries
         start, marks = (tip.end, tip.marks) if segment == tip.segment else (fs2.HEADER_SIZE, [])
         tid, end = tip.tid, start
-        no_mark_before = 0
+        no_mark_before, offset = 0, self._first + len(entries)
+        pack, size = ENTRY.pack, ENTRY.size
         for tid, position, end, oids, positions, lengths in outlines:  # noqa: B007
             if position >= no_mark_before:
                 no_mark_before = add_mark(marks, tid, position)
             for number, oid in enumerate(oids):
-                offset = self._first + len(entries)
-                entries += ENTRY.pack(
-                    oid, tid, segment, positions[number], lengths[number], recent.get(oid, 0)
-                )
+                entries += pack(oid, tid, segment, positions[number], lengths[number], recent.get(oid, 0))
                 recent[oid] = offset
+                offset += size
             self.records_behind += len(oids) or 1
         self.bytes_behind += end - start
         self.tip = Tip(segment, end, tid, marks)
@@ -79,14 +78,14 @@ class OidIndex:
         """The previous-record field for each oid's next record."""
         recent, segment = self.recent, self.tip.segment
         ceilings, tree = self.checkpoint.ceilings, self.checkpoint.tree
-        found = {}
-        for oid in oids:
+        found = dict.fromkeys(oids, fs2.NO_RECORD)
+        for oid in found:
             if oid in recent:
                 _, _, number, position, _, _ = ENTRY.unpack_from(self._entries, recent[oid] - self._first)
             elif oid <= ceilings[oid >= FIRST_NODE_OID] and (value := tree.get(KEY.pack(oid))):
                 _, number, position, _ = VALUE.unpack(value)
             else:
-                number, position = segment, fs2.NO_RECORD
+                continue
             found[oid] = position if number == segment else fs2.IN_EARLIER_SEGMENT
         return found
 

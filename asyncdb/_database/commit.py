@@ -20,7 +20,8 @@ from asyncdb._database.writing.batch import too_large
 from asyncdb._database.writing.request import Conflict, Request
 from asyncdb._errors import ConflictError, PackedError
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID
-from asyncdb._objects.codec import Parsed
+from asyncdb._objects.codec import Parsed, usual_records
+from asyncdb._objects.persistent import get_oid
 from asyncdb._objects.workspace import OutOfOids
 
 
@@ -63,18 +64,18 @@ async def _add_new_and_containers(
     """`records`, which has `size` bytes, gets the new objects. Returns the containers' edits."""
     workspace, core = session.workspace, session.core
     edits: list[Edit] = []
-    for oid, new, participant in session.holders():
-        if monotonic() > core.next_turn:
-            await core.turn()
-        if new is not None:
-            try:
-                data = workspace.new_record(new)
-            except OutOfOids:
-                data = await session.adopting(workspace.new_record, new)
-            records[oid] = data
+    for objects, participants in session.holders():
+        for obj, oid, data in zip(objects, map(get_oid, objects), usual_records(objects), strict=True):
+            if data is None or len(data) > _limits.RECORD:
+                data = await session.adopting(workspace.new_record, obj)
+            elif monotonic() > core.next_turn:
+                await core.turn()
+            records[oid or 0] = data
             if (size := size + len(data)) > _limits.TRANSACTION:
                 raise too_large(size)
-        elif participant is not None:
+        for oid, participant in participants:
+            if monotonic() > core.next_turn:
+                await core.turn()
             try:
                 if (edit := await participant.prepare(session, oid)) is not None:
                     edits.append(edit)

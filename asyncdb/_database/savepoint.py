@@ -42,10 +42,10 @@ class _Savepoint:
         session, workspace = self._session, self._session.workspace
         for obj in workspace.loaded.copy():
             self._objects[id(obj)] = await session.adopting(workspace.capture, obj)
-        for oid, new, participant in session.holders():
-            if new is not None:
+        for objects, participants in session.holders():
+            for new in objects:
                 self._objects[id(new)] = await session.adopting(workspace.capture, new)
-            elif participant is not None:
+            for oid, participant in participants:
                 self._participants[oid] = await participant.capture(session)
         self._new, self._assigned = len(workspace.new), len(workspace.assigned)
 

@@ -15,11 +15,14 @@ from asyncdb._database.core import Core
 from asyncdb._database.records import gone, node_in
 from asyncdb._model import WouldBlock
 from asyncdb._objects.codec import parse
-from asyncdb._objects.persistent import Persistent, is_loaded
+from asyncdb._objects.persistent import Persistent, get_oid, is_loaded
 from asyncdb._objects.workspace import OutOfOids, Workspace
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
+
+# The most new objects in a round of `holders`, which gives no turn while it gathers them.
+ROUND = 4096
 
 
 class Session:
@@ -177,19 +180,21 @@ class Session:
     def uses_blob(self, descriptor: bytes, seen_at: int) -> None:
         self.blobs[descriptor] = max(seen_at, self.blobs.get(descriptor, 0))
 
-    def holders(self) -> Iterator[tuple[int, Persistent | None, Participant | None]]:
-        """Each new object, and each participant. It takes in those that turn up as the caller goes."""
+    def holders(self) -> Iterator[tuple[list[Persistent], list[tuple[int, Participant]]]]:
+        """The new objects and the participants, in rounds. It takes in those that turn up meanwhile."""
         new, participants = self.workspace.new, self.participants
         seen_new = seen_participants = 0
         while seen_new < len(new) or seen_participants < len(participants):
-            while seen_new < len(new):
-                obj = new[seen_new]
-                seen_new += 1
-                oid = obj._asyncdb_oid or 0
+            if seen_new == len(new):
+                unseen = list(participants.items())[seen_participants:]
+                seen_participants = len(participants)
+                yield [], unseen
+                continue
+            objects, taken = [], new[seen_new : seen_new + ROUND]
+            seen_new += len(taken)
+            for obj in taken:
                 if isinstance(obj, StoredContainer):
-                    participants[oid] = participant_of(obj)
+                    participants[get_oid(obj) or 0] = participant_of(obj)
                 else:
-                    yield oid, obj, None
-            for oid, participant in list(participants.items())[seen_participants:]:
-                seen_participants += 1
-                yield oid, None, participant
+                    objects.append(obj)
+            yield objects, []

@@ -1,6 +1,6 @@
 """Whole records from states, and states from records."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -18,6 +18,8 @@ from asyncdb._objects.unknown import UnknownObject, describe, version_of
 
 VALUE = ""
 """The class name in the record of a container's plain value."""
+Parsed = tuple[str, int, dict[str, object] | None]
+"""A record's class name and version, and its fields if they are all immutable. Transactions may share it."""
 
 
 class Encoded(NamedTuple):
@@ -36,25 +38,28 @@ def encode_object(obj: Persistent, refer: Refer, blob_source: BlobSource) -> Enc
     return _encode(naming.name, naming.version, taken_apart(layout.state_of, obj), refer, blob_source)
 
 
-Usual = tuple[str, int, dict[str, object]]
-"""The class name, version and live fields of an object that has its class's usual fields, all scalars."""
+def encode_usual(obj: Persistent) -> tuple[bytes, Parsed] | None:
+    """The record of an object with its class's usual fields, all scalars, and what `parse` gives for it.
 
-
-def as_usual(obj: Persistent) -> Usual | None:
+    Most objects are such, and this takes a third of the time of `encode_object` to give the same bytes.
+    """
     layout = type(obj)._asyncdb_layout
-    fields = layout.usual_fields(obj)
-    if fields is None or len(fields) > pickling.MOST_SIMPLE_FIELDS:
+    if (fields := layout.usual_scalars(obj)) is None:
         return None
-    for value in fields.values():
-        if type(value) not in pickling.SCALARS:
-            return None
-    return layout.naming.name, layout.naming.version, fields
+    name, version = layout.naming.name, layout.naming.version
+    return pickling.dump_after(_simple_start(name, version), fields), (name, version, fields.copy())
 
 
-def encode_usual(usual: Usual) -> bytes:
-    """Most objects are such, and this takes a third of the time of `encode_object` to give the same bytes."""
-    name, version, fields = usual
-    return pickling.dump_after(_simple_start(name, version), fields)
+def usual_records(objects: Iterable[Persistent]) -> Iterator[bytes | None]:
+    """The records alone, for a bulk load."""
+    cls = None
+    for obj in objects:
+        if type(obj) is not cls:
+            cls = type(obj)
+            layout = layout_of(cls)
+            start = _simple_start(layout.naming.name, layout.naming.version)
+        fields = layout.usual_scalars(obj)
+        yield None if fields is None else pickling.dump_after(start, fields)
 
 
 @lru_cache(maxsize=1024)
@@ -111,10 +116,6 @@ def try_reading(record: bytes, tree: object, blob_source: BlobSource, *, fields:
             )
             refusal.steps.append(step)
             raise refusal from error
-
-
-Parsed = tuple[str, int, dict[str, object] | None]
-"""A record's class name and version, and its fields if they are all immutable. Transactions may share it."""
 
 
 def parse(oid: int, record: bytes) -> Parsed:

@@ -9,6 +9,7 @@ from types import MemberDescriptorType
 from typing import Any
 
 from asyncdb._objects.defaults import declared_defaults
+from asyncdb._objects.pickling import MOST_SIMPLE_FIELDS, SCALARS
 from asyncdb._objects.registry import naming_of
 
 VOLATILE_PREFIX = "_v_"
@@ -108,10 +109,19 @@ class Layout:
             return state
         return self._without_volatile(_as_fields(state))
 
-    def usual_fields(self, instance: object) -> dict[str, object] | None:
-        """The live `__dict__`, if that is the instance's state and has the names that it usually has."""
+    def usual_scalars(self, instance: object) -> dict[str, object] | None:
+        """The live `__dict__`, if that is the instance's state, with the usual names and a few scalars."""
         fields = instance.__dict__
-        return fields if type(instance) is self.cls and tuple(fields) == self._usual[0] else None
+        if (
+            type(instance) is not self.cls
+            or tuple(fields) != self._usual[0]
+            or len(fields) > MOST_SIMPLE_FIELDS
+        ):
+            return None
+        for value in fields.values():
+            if type(value) not in SCALARS:
+                return None
+        return fields
 
     def with_usual(self, fields: dict[str, object]) -> Any:
         """A new instance with a copy of the fields, if they are those that the class usually has."""

@@ -302,8 +302,6 @@ class Workspace:
 
     def new_record(self, obj: Persistent) -> bytes:
         """The record to store for an adopted object."""
-        if (usual := codec.as_usual(obj)) and len(record := codec.encode_usual(usual)) <= _limits.RECORD:
-            return record
         return self._record(codec.encode_object, obj, None)
 
     def change_of(self, oid: int, parsed: dict[int, codec.Parsed]) -> bytes | None:
@@ -312,13 +310,11 @@ class Workspace:
         `parsed` gets what parsing that record would give, where that is known anyway.
         """
         obj, stored = self._instances[oid], self.stored_records[oid]
-        if not self._fingerprints and (usual := codec.as_usual(obj)):
-            record = codec.encode_usual(usual)
-            if record == stored:
+        if not self._fingerprints and (usual := codec.encode_usual(obj)) and len(usual[0]) <= _limits.RECORD:
+            if usual[0] == stored:
                 return None
-            if len(record) <= _limits.RECORD:
-                parsed[oid] = usual[0], usual[1], usual[2].copy()
-                return record
+            record, parsed[oid] = usual
+            return record
         return self._changed(codec.encode_object, obj, stored, None)
 
     def encode_value(self, value: object, where: str) -> bytes:

@@ -8,8 +8,8 @@ level with too much is written as several nodes, and one with too little takes i
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import accumulate, islice, repeat
-from operator import add, lt
+from itertools import islice
+from operator import lt
 
 from asyncdb._engine.larch.forest_nodes import Branch, Link, NodeFiles
 from asyncdb._formats import larch
@@ -82,16 +82,28 @@ class _Builder:
 
     def _write_leaf(self, room: int) -> None:
         """Writes as many of the waiting entries as fit into `room`, and at least one."""
-        candidates = self._values[: room // self._entry_size + 1]
-        ends = list(accumulate(map(add, map(len, candidates), repeat(self._entry_size))))
-        count = max(1, bisect_right(ends, room))
+        count, size = self._fitting(room)
         node_id = self._new_id()
         link = self._nodes.write_leaf(
-            node_id, larch.encode_leaf(node_id, self._keys[:count], candidates[:count])
+            node_id, larch.encode_leaf(node_id, self._keys[:count], self._values[:count])
         )
         self.add_subtree(0, self._keys[0], link)
         del self._keys[:count], self._values[:count]
-        self._size -= ends[count - 1]
+        self._size -= size
+
+    def _fitting(self, room: int) -> tuple[int, int]:
+        """How many entries that is, and their size."""
+        # Values are mostly of one length, which makes the first a good guess.
+        count = min(max(1, room // (self._entry_size + len(self._values[0]))), len(self._values))
+        size = count * self._entry_size + sum(map(len, self._values[:count]))
+        while count > 1 and size > room:
+            count -= 1
+            size -= self._entry_size + len(self._values[count])
+        while (
+            count < len(self._values) and (more := size + self._entry_size + len(self._values[count])) <= room
+        ):
+            count, size = count + 1, more
+        return count, size
 
     def add_subtree(self, height: int, key: bytes, link: Link) -> None:
         while len(self._orphans) <= height:

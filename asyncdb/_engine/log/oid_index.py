@@ -3,6 +3,7 @@
 import struct
 from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator
+from itertools import chain, repeat
 
 from asyncdb._engine.log.checkpoints import KEY, VALUE, Checkpoint, Tip
 from asyncdb._engine.log.places import Place, add_mark
@@ -92,7 +93,8 @@ class OidIndex:
     def changes(self) -> Iterator[tuple[bytes, bytes]]:
         """The keys and values that bring the checkpoint up to the tip as of this call, sorted."""
         recent, entries, first = self.recent.copy(), self._entries, self._first
-        return (_KEY_AND_VALUE.unpack_from(entries, recent[oid] - first) for oid in _sorted_in_steps(recent))
+        offsets = ([recent[oid] - first for oid in run] for run in _sorted_runs(recent))
+        return map(_KEY_AND_VALUE.unpack_from, repeat(entries), chain.from_iterable(offsets))
 
     def on_checkpoint(self, checkpoint: Checkpoint) -> "OidIndex":
         """The same index, without the entries that a newer checkpoint covers."""
@@ -109,13 +111,13 @@ class OidIndex:
         return index
 
 
-def _sorted_in_steps(oids: Collection[int]) -> Iterator[int]:
+def _sorted_runs(oids: Collection[int]) -> Iterator[list[int]]:
     """One sort of all the oids of a large commit would hold the GIL too long."""
     if len(oids) <= SORTED_AT_ONCE:
-        yield from sorted(oids)
+        yield sorted(oids)
         return
     groups: dict[int, list[int]] = {}
     for oid in oids:
         groups.setdefault(oid >> 12, []).append(oid)
     for key in sorted(groups):
-        yield from sorted(groups[key])
+        yield sorted(groups[key])

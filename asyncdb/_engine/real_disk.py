@@ -15,6 +15,7 @@ import sys
 import threading
 import weakref
 
+from asyncdb._engine import pacing
 from asyncdb._engine.disk import Mode
 from asyncdb._model import WouldBlock
 
@@ -108,6 +109,7 @@ class RealFile:
         self._ever_locked = False
 
     def read(self, offset: int, size: int) -> bytes:
+        pacing.before_quick_call()
         descriptor = self._descriptor
         data = os.pread(descriptor.fileno(), size, offset)
         while len(data) < size and (
@@ -161,6 +163,7 @@ class RealFile:
 
     def sync(self) -> None:
         _sync_contents(self._descriptor)
+        pacing.has_waited()
 
     def lock(self, *, shared: bool = False, wait: bool = True) -> bool:
         self._ever_locked = True
@@ -197,6 +200,7 @@ class RealDisk:
         return f"{self._folder}/{path}" if path else self._folder
 
     def open(self, path: str, mode: Mode, *, private: bool = False) -> RealFile:
+        pacing.before_quick_call()
         with _fork_lock:
             number = os.open(self.describe(path), _OPEN_FLAGS[mode], 0o600 if private else 0o666)
             descriptor = _Descriptor(number)

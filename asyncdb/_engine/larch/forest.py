@@ -14,6 +14,7 @@ from bisect import bisect_left, bisect_right
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 from asyncdb._engine.disk import Disk
@@ -26,6 +27,8 @@ from asyncdb._formats.larch import Leaf
 __all__ = ["Committed", "Editor", "Forest", "ForestDamaged", "Tree"]
 
 _SMALLEST_FAN_OUT = 4
+# A checkpoint reads the same metadata several times, and an INI file is slow to parse.
+_decoded = lru_cache(maxsize=2)(larch.decode_checked_metadata)
 
 
 class Tree:
@@ -109,7 +112,7 @@ class Forest:
         """The newest commit. Reads the metadata alone, and raises `ForestDamaged` if there is none."""
         try:
             data = read_file(self._disk, self._metadata_path, larch.LARGEST_METADATA)
-            metadata, checksums = larch.decode_checked_metadata(data)
+            metadata, checksums = _decoded(data)
             if (metadata.key_size, metadata.node_size) != (self._nodes.key_size, self._nodes.node_size):
                 raise ValueError("it describes a forest with other sizes")
             trees = [

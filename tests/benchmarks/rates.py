@@ -54,12 +54,22 @@ async def closed_loop(step, clients, seconds):
 
 
 async def commits(name, folder, objects, seconds, clients):
-    """Each client goes round eight objects of its own, spread over the keys."""
+    """Each client goes round eight objects of its own, spread over the keys. No change may be lost."""
     stride = objects // (8 * clients)
+    balances = {}
+
+    async def step(client, turn):
+        key = (turn % 8 * clients + client) * stride
+        balance = await store.change(key)
+        assert balance is None or balance == balances.get(key, balance - 1) + 1
+        balances[key] = balance
+
     async with opened(name, folder) as store:
-        return await closed_loop(
-            lambda client, turn: store.change((turn % 8 * clients + client) * stride), clients, seconds
-        )
+        rate = await closed_loop(step, clients, seconds)
+    async with opened(name, folder) as store:
+        for client in range(clients):
+            await step(client, 0)
+    return rate
 
 
 async def one_client(name, folder, objects, seconds):
@@ -93,7 +103,11 @@ async def inserts(name, folder, objects, seconds):
         async with opened(name, scratch) as store:
             start = time.perf_counter()
             await fill(store, 0, objects)
-        return objects / (time.perf_counter() - start)
+        took = time.perf_counter() - start
+        async with opened(name, scratch) as store:
+            for key in range(PER_COMMIT - 1, objects, PER_COMMIT):
+                assert await store.read(key) == f"Customer {key}"
+        return objects / took
 
 
 def run_async(function, *arguments):

@@ -1,7 +1,7 @@
 """asyncdb and its peers behind one small interface. Each syncs every commit.
 
 An object is about 250 bytes, and is looked up by an integer key. A blocking peer commits on a thread, as it
-must in an async application.
+must in an async application. `change` adds one to a balance, and returns the new one.
 """
 
 import asyncio
@@ -56,7 +56,9 @@ class Asyncdb:
 
     async def change(self, key):
         async with self.db.transaction() as tx:
-            (await (await tx.root["accounts"])[key]).balance += 1
+            account = await (await tx.root["accounts"])[key]
+            account.balance = balance = account.balance + 1
+        return balance
 
     async def read(self, key):
         async with self.db.snapshot() as tx:
@@ -85,13 +87,15 @@ class Zodb:
 
     def _change(self, key):
         with self.db.transaction() as connection:
-            connection.root()["accounts"][key].balance += 1
+            account = connection.root()["accounts"][key]
+            account.balance = balance = account.balance + 1
+        return balance
 
     async def insert(self, keys):
         await asyncio.to_thread(self._insert, keys)
 
     async def change(self, key):
-        await asyncio.to_thread(self._change, key)
+        return await asyncio.to_thread(self._change, key)
 
     async def read(self, key):
         """On the loop, which it may block."""
@@ -148,6 +152,7 @@ class Aiosqlite:
                 "UPDATE accounts SET data = ? WHERE id = ?", (pickle.dumps(account), key)
             )
             await self.connection.commit()
+        return account["balance"]
 
     async def read(self, key):
         return (await self._get(key))["name"]
@@ -197,7 +202,9 @@ class Sqlalchemy:
 
     async def change(self, key):
         async with self.writing, self.sessions.begin() as session:
-            (await session.get(AccountRow, key)).balance += 1
+            account = await session.get(AccountRow, key)
+            account.balance += 1
+        return account.balance
 
     async def read(self, key):
         async with self.sessions() as session:
@@ -223,12 +230,13 @@ class Lmdb:
             account = pickle.loads(tx.get(key.to_bytes(8)))
             account["balance"] += 1
             tx.put(key.to_bytes(8), pickle.dumps(account))
+        return account["balance"]
 
     async def insert(self, keys):
         await asyncio.to_thread(self._insert, keys)
 
     async def change(self, key):
-        await asyncio.to_thread(self._change, key)
+        return await asyncio.to_thread(self._change, key)
 
     async def read(self, key):
         with self.environment.begin() as tx:

@@ -98,6 +98,12 @@ class ForestAgainstDicts(RuleBasedStateMachine):
             trees[at] = edit.update(trees[at], changes.items())
             self.commit(edit, trees)
 
+    @rule(choice=choices, step=st.integers(1, 20), byte=st.integers(0, 255))
+    def replace_with_as_many_bytes(self, choice, step, byte):
+        entries = sorted(self.dicts[choice % len(self.dicts)].items())[::step]
+        changes = {int.from_bytes(each): bytes([byte]) * len(value) for each, value in entries}
+        self.insert_and_remove(choice=choice, changes=changes)
+
     @precondition(lambda self: len(self.dicts) < 4)
     @rule(choice=choices)
     def clone(self, choice):
@@ -127,6 +133,8 @@ class ForestAgainstDicts(RuleBasedStateMachine):
         for tree, entries in zip(self.committed.trees, self.dicts, strict=True):
             assert (tree.get(low), tree.get(high)) == (entries.get(low), entries.get(high))
             assert list(tree.items(low, high)) == sorted(e for e in entries.items() if low <= e[0] < high)
+            assert tree.last_key() == max(entries, default=None)
+            assert tree.last_key(high) == max((each for each in entries if each < high), default=None)
 
 
 TestForestAgainstDicts = ForestAgainstDicts.TestCase

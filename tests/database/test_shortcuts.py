@@ -1,0 +1,100 @@
+"""What a transaction reads once the cache has learnt where a key leads, and what a commit has written."""
+
+import tracemalloc
+from dataclasses import dataclass
+from typing import Any
+
+import pytest
+
+import asyncdb
+from tests.shop import put
+
+pytestmark = pytest.mark.anyio
+
+
+@dataclass
+class Cell(asyncdb.Persistent):
+    value: Any
+
+
+async def value_under(tx, key):
+    cell = await (await tx.root["cells"]).get(key)
+    return cell and cell.value
+
+
+async def read(db, key):
+    async with db.snapshot() as tx:
+        return await value_under(tx, key)
+
+
+async def fill(db, count=3000):
+    await put(db, cells=asyncdb.Map((key, Cell(key)) for key in range(count)))
+    # The first read decodes the nodes, the second learns the way, and the third takes it.
+    assert [await read(db, 7) for _ in range(3)] == [7, 7, 7]
+
+
+async def test_a_busy_key_follows_each_change_and_older_snapshots_do_not(db):
+    await fill(db)
+    async with db.snapshot() as first:
+        async with db.transaction() as tx:
+            (await tx.root["cells"])[7] = Cell("replaced")
+        async with db.snapshot() as second:
+            assert [await read(db, 7) for _ in range(3)] == ["replaced"] * 3
+            async with db.transaction() as tx:
+                del (await tx.root["cells"])[7]
+            for _ in range(3):
+                seen = await value_under(first, 7), await value_under(second, 7), await read(db, 7)
+                assert seen == (7, "replaced", None)
+
+
+async def test_a_busy_key_follows_another_opener(tmp_path):
+    async with asyncdb.open(tmp_path) as db, asyncdb.open(tmp_path) as other:
+        await fill(db)
+        async with other.transaction() as tx:
+            (await tx.root["cells"])[7] = Cell("replaced")
+        assert await read(db, 7) == "replaced"
+
+
+async def test_reading_a_busy_key_is_a_read(db):
+    await fill(db)
+    with pytest.raises(asyncdb.ConflictError, match="the key 7"):
+        async with db.transaction() as tx:
+            tx.root["copy"] = await value_under(tx, 7)
+            async with db.transaction() as rival:
+                (await rival.root["cells"])[7] = Cell("replaced")
+
+
+@pytest.mark.once
+async def test_many_keys_read_take_no_more_than_the_cache():
+    cache_size = 1024**2
+    async with asyncdb.open(":memory:", cache_size=cache_size) as db:
+        cell = Cell("shared")
+        await put(db, cells=asyncdb.Map((key, cell) for key in range(20_000)))
+        tracemalloc.start()
+        try:
+            assert {await read(db, key) for key in range(20_000)} == {"shared"}
+            held, _ = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+    assert held < 2 * cache_size
+
+
+async def test_what_is_done_to_an_object_after_its_commit_reaches_no_reader(db):
+    await fill(db, 10)
+    async with db.transaction() as tx:
+        cell = await (await tx.root["cells"])[7]
+        cell.value = "stored"
+    vars(cell)["value"] = "too late"
+    async with db.snapshot() as tx:
+        cell = await (await tx.root["cells"])[7]
+        assert cell.value == "stored"
+        vars(cell)["value"] = "a reader's own"
+    assert await read(db, 7) == "stored"
+
+
+async def test_a_value_that_is_equal_but_of_another_type_is_a_change(db):
+    await fill(db, 10)
+    for value in (1, True, 1.0, 0.0, -0.0):
+        async with db.transaction() as tx:
+            (await (await tx.root["cells"])[7]).value = value
+        assert repr(await read(db, 7)) == repr(value)

@@ -1,12 +1,15 @@
 """Lookups by oid and by tid: right whatever happens to the derived files, and cheap."""
 
 import errno
+import gc
 import random
 from functools import cache
 
 import pytest
 
 from asyncdb._engine.files import remove_tree
+from asyncdb._engine.log.checkpoints import Checkpoint, Tip
+from asyncdb._engine.log.oid_index import OidIndex
 from asyncdb._engine.memory_disk import MemoryDisk, MemoryFile
 from asyncdb._errors import CorruptionError
 from asyncdb._model import WouldBlock
@@ -231,3 +234,36 @@ def test_opening_after_a_kill_and_finding_a_tid_read_a_small_part_of_the_log(byt
         assert [each.tid for each in backend.summaries(tid, 10_200, 2)] == [tid + 1, tid + 2]
         assert [each.tid for each in backend.history(tid, 10_200, 5)] == [tid]
         assert sum(bytes_read) < 400_000
+
+
+@pytest.mark.parametrize(
+    "look", [lambda index: index.recent_places(7, 1), OidIndex.changes], ids=["read", "checkpoint"]
+)
+def test_a_commit_is_added_while_the_garbage_collector_interrupts_a_look_at_the_index(look):
+    """Python 3.11 collects wherever it allocates, and a finalizer there lets the writer's thread run."""
+    index = OidIndex(Checkpoint(1, Tip(1, 0, 0, []), 0, (-1, -1), None))
+    index.add(1, [(1, 0, 0, list(range(50)), [0] * 50, [0] * 50)])
+    later, failures, kept = [(2, 0, 0, [8], [0], [0])], [], []
+
+    def commit_meanwhile(phase, info):
+        try:
+            index.add(1, later)
+        except BufferError as error:
+            failures.append(error)
+
+    threshold = gc.get_threshold()
+    for allocations in range(12):
+        found = look(index)
+        # With no spare tuples left, the next one counts towards a collection, as each set does.
+        kept += [(number,) * size for size in (2, 6) for number in range(2100)]
+        gc.collect(0)
+        gc.callbacks.append(commit_meanwhile)
+        gc.set_threshold(10)
+        try:
+            for _ in range(allocations):
+                kept.append(set())
+            kept += found
+        finally:
+            gc.set_threshold(*threshold)
+            gc.callbacks.remove(commit_meanwhile)
+    assert not failures

@@ -26,6 +26,8 @@ class OidIndex:
         self.origin = checkpoint.origin
         self.tip = checkpoint.tip._replace(marks=list(checkpoint.tip.marks))
         # In the log's order. As objects they would keep the garbage collector busy.
+        # What runs beside `add` unpacks a copy: unpacking may set off a collection and so let other threads
+        # run, and a bytearray cannot grow while its buffer is lent out.
         self._entries = bytearray()
         # Offsets count from before the entries that checkpoints have taken, so those that stay keep theirs.
         self._first = 1
@@ -57,7 +59,9 @@ class OidIndex:
         """The records of `oid` since the checkpoint, with tids up to `at`, newest first."""
         offset = self.recent.get(oid, 0)
         while offset >= self._first:
-            _, tid, segment, position, length, offset = ENTRY.unpack_from(self._entries, offset - self._first)
+            start = offset - self._first
+            entry = self._entries[start : start + ENTRY.size]
+            _, tid, segment, position, length, offset = ENTRY.unpack(entry)
             if tid <= at:
                 yield oid, tid, segment, position, length
 
@@ -76,7 +80,7 @@ class OidIndex:
             self.add(number, map(fs2.Transaction.outline, transactions))
 
     def previous_positions(self, oids: Iterable[int]) -> dict[int, int]:
-        """The previous-record field for each oid's next record."""
+        """The previous-record field for each oid's next record. For the holder of the writer lock."""
         recent, segment = self.recent, self.tip.segment
         ceilings, tree = self.checkpoint.ceilings, self.checkpoint.tree
         found = dict.fromkeys(oids, fs2.NO_RECORD)
@@ -92,7 +96,7 @@ class OidIndex:
 
     def changes(self) -> Iterator[tuple[bytes, bytes]]:
         """The keys and values that bring the checkpoint up to the tip as of this call, sorted."""
-        recent, entries, first = self.recent.copy(), self._entries, self._first
+        recent, entries, first = self.recent.copy(), bytes(self._entries), self._first
         offsets = ([recent[oid] - first for oid in run] for run in _sorted_runs(recent))
         return map(_KEY_AND_VALUE.unpack_from, repeat(entries), chain.from_iterable(offsets))
 

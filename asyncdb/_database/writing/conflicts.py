@@ -42,6 +42,7 @@ class Validator:
     def _in_keys(
         self, containers: Mapping[int, Reads], at: int, newest_first: Iterable[Noted]
     ) -> Conflict | None:
+        self._heartbeat.beat()
         for commit in newest_first:
             if commit.tid <= at:
                 break
@@ -60,9 +61,8 @@ class Validator:
                 # A pack has dropped its keys, so any of them may have been one that was read.
                 for oid in request.containers.keys() & commit.oids:
                     return Conflict(oid)
-            if conflict := self._in_keys(
-                request.containers, request.at, [Noted(commit.tid, commit.extension)]
-            ):
+            noted = Noted(commit.tid, commit.extension)
+            if conflict := self._in_keys(request.containers, request.at, [noted]):
                 return conflict
         return None
 

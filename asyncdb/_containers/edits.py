@@ -16,6 +16,7 @@ class Reads(set[bytes]):
     """What one transaction has read of one container. Its members are the single keys.
 
     Every transaction makes several, and most hold no more than those, so the rest are defaults of the class.
+    As a set it is false if it has no single keys, even if it has ranges.
     """
 
     ranges: Sequence[list[bytes]] = ()

@@ -46,7 +46,7 @@ class RecentCommits:
         self.written: dict[int, int] = {}
         """The tid of the last commit that wrote each oid, the oldest first."""
         self.commits: deque[Noted] = deque()
-        """Those that wrote keys."""
+        """The commits that wrote keys or have flags, the oldest first."""
         self._size = 0
         self._lock = threading.Lock()
 

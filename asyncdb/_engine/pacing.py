@@ -31,4 +31,5 @@ def before_quick_call() -> None:
 
 
 def has_waited() -> None:
+    """For after a slow call, in which the loop has had its chance."""
     _pace.last = 0.0

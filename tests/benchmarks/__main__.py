@@ -33,8 +33,17 @@ class Race(NamedTuple):
 
 
 RACES = {
-    "one": Race("1 client, change one object, commit", rates.one_client, PEERS, ("append+sync",), 1, 1.5),
-    "many": Race("64 clients, each on its own objects", rates.many_clients, PEERS, (), 5, 10),
+    "one": Race(
+        "1 client, change one object, commit",
+        rates.one_client,
+        PEERS,
+        ("aiosqlite bare", "append+sync"),
+        1,
+        1.5,
+    ),
+    "many": Race(
+        "64 clients, each on its own objects", rates.many_clients, PEERS, ("aiosqlite bare",), 5, 10
+    ),
     "cached": Race(
         "a snapshot that reads one cached object", rates.cached_reads, READERS, OTHER_READERS, 2, 4
     ),
@@ -96,7 +105,7 @@ class Bench:
         for name, rate in found.items():
             spread = f"{min(rounds[name]):,.0f}-{max(rounds[name]):,.0f}"
             bar = "#" * max(1, round(40 * rate / max(found.values())))
-            print(f"  {name:<12}{rate:>8,.0f}/s {spread:>16} {found['asyncdb'] / rate:>6.2f}x {bar}")
+            print(f"  {name:<15}{rate:>8,.0f}/s {spread:>16} {found['asyncdb'] / rate:>6.2f}x {bar}")
 
     def growth(self):
         print(f"\nasyncdb at {self.small:,} and {self.large:,} objects")

@@ -143,22 +143,36 @@ class Aiosqlite:
         [(data,)] = await self.connection.execute_fetchall("SELECT data FROM accounts WHERE id = ?", (key,))
         return pickle.loads(data)
 
+    async def _add_one(self, key):
+        account = await self._get(key)
+        account["balance"] += 1
+        await self.connection.execute(
+            "UPDATE accounts SET data = ? WHERE id = ?", (pickle.dumps(account), key)
+        )
+        return account["balance"]
+
     async def change(self, key):
         async with self.writing:
             await self.connection.execute("BEGIN IMMEDIATE")
-            account = await self._get(key)
-            account["balance"] += 1
-            await self.connection.execute(
-                "UPDATE accounts SET data = ? WHERE id = ?", (pickle.dumps(account), key)
-            )
+            balance = await self._add_one(key)
             await self.connection.commit()
-        return account["balance"]
+        return balance
 
     async def read(self, key):
         return (await self._get(key))["name"]
 
     async def close(self):
         await self.connection.close()
+
+
+class AiosqliteAutocommit(Aiosqlite):
+    """It reads and writes with no transaction around the two, so a second process could lose its updates."""
+
+    name = "aiosqlite bare"
+
+    async def change(self, key):
+        async with self.writing:
+            return await self._add_one(key)
 
 
 class Base(DeclarativeBase):
@@ -182,7 +196,7 @@ class Sqlalchemy:
         self.engine = create_async_engine(
             f"sqlite+aiosqlite:///{folder}/db.sqlite", pool_size=15, max_overflow=0, pool_timeout=120
         )
-        # As for aiosqlite. It also keeps updates from being lost, since no BEGIN precedes the SELECT.
+        # As for aiosqlite. No BEGIN precedes the SELECT, so two workers can lose an update, and save time.
         self.writing = asyncio.Lock()
         self.sessions = async_sessionmaker(self.engine, expire_on_commit=False)
 
@@ -265,6 +279,5 @@ class BareSync:
         os.close(self.descriptor)
 
 
-STORES = {
-    store.name: store for store in (Asyncdb, Zodb, ZodbConnection, Aiosqlite, Sqlalchemy, Lmdb, BareSync)
-}
+KINDS = (Asyncdb, Zodb, ZodbConnection, Aiosqlite, AiosqliteAutocommit, Sqlalchemy, Lmdb, BareSync)
+STORES = {store.name: store for store in KINDS}

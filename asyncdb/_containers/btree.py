@@ -163,8 +163,11 @@ def _pieces(node: Node, appended: bool) -> list[Node]:
     if capacity.holds(node):
         return [node] if node.keys else []
     count = len(node.keys)
-    wanted = max(-(-count // capacity.keys), -(-_size(node) // capacity.size))
-    step = capacity.keys if appended and count > capacity.keys else max(-(-count // wanted), capacity.always)
+    if appended and count > capacity.keys:
+        step = capacity.keys
+    else:
+        wanted = max(-(-count // capacity.keys), -(-_size(node) // capacity.size))
+        step = max(-(-count // wanted), capacity.always)
     slices = (
         Node(node.is_leaf, node.keys[at : at + step], node.entries[at : at + step])
         for at in range(0, count, step)

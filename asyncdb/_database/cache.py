@@ -93,7 +93,7 @@ class Cache:
     def supersede(self, oids: Iterable[int], tid: int) -> None:
         revisions = self._revisions
         for oid in oids:
-            if (cached := revisions.get(oid)) is not None and cached.until == FOREVER:
+            if oid in revisions and (cached := revisions[oid]).until == FOREVER:
                 cached.until = tid
 
     def clear(self) -> None:

@@ -11,6 +11,7 @@ from asyncdb._database.attributes.keeper import AttributeKeeper
 from asyncdb._database.files.blobs import BlobStore
 from asyncdb._database.recent import RecentCommits
 from asyncdb._database.records import Records
+from asyncdb._database.shortcuts import Shortcuts
 from asyncdb._database.writing.batch import Parts
 from asyncdb._database.writing.conflicts import Validator
 from asyncdb._database.writing.heartbeat import Heartbeat
@@ -64,6 +65,7 @@ class Core:
         backend.follow(self.recent)
         self.storage = Storage(backend)
         self.records = Records(self.storage, self.recent)
+        self.shortcuts = Shortcuts(self.records.get_nowait, self.recent.room_for_shortcuts)
         self.blobs = BlobStore(self.storage, self.records, self.cipher)
         heartbeat = Heartbeat(backend)
         validator = Validator(backend, self.recent, self.cipher, heartbeat)

@@ -9,7 +9,6 @@ from asyncdb._blobs.cipher import Cipher
 from asyncdb._containers.edits import Written
 from asyncdb._database.cache import Cache, Cached
 from asyncdb._database.extension import ENDS_PACK, decode_changes
-from asyncdb._database.shortcuts import Shortcuts
 from asyncdb._model import Summary
 
 # What Python spends on each oid, on each commit that wrote keys, and on each byte of those once decoded.
@@ -40,8 +39,8 @@ class RecentCommits:
     def __init__(self, cache_size: int, last_tid: int) -> None:
         capacity = max(cache_size // 16, MIN_CAPACITY)
         self._most_oids, self._room_for_keys = capacity // 2 // OID_SIZE, capacity // 2
-        self.cache = Cache(cache_size - cache_size // 16 - cache_size // 32)
-        self.shortcuts = Shortcuts(self.cache, cache_size // 32)
+        self.room_for_shortcuts = cache_size // 32
+        self.cache = Cache(cache_size - cache_size // 16 - self.room_for_shortcuts)
         self.floor = last_tid
         self.written: dict[int, int] = {}
         """The tid of the last commit that wrote each oid, the oldest first."""
@@ -93,13 +92,20 @@ class RecentCommits:
         self.commits.clear()
         self.written.clear()
 
-    def remember(self, revisions: Mapping[int, Cached], at: int, *, wait: bool) -> None:
-        """Caches what was read at `at`. The event loop may not `wait`, and then rather caches nothing."""
-        if not self._lock.acquire(wait):
-            return
-        try:
-            knows_all, written, put = at >= self.floor, self.written, self.cache.put
+    def remember(self, revisions: Mapping[int, Cached], at: int) -> None:
+        """Caches what was read at `at`."""
+        with self._lock:
             for oid, cached in revisions.items():
-                put(oid if knows_all and written.get(oid, 0) <= at else (oid, at), cached)
-        finally:
-            self._lock.release()
+                self._put(oid, cached, at)
+
+    def remember_nowait(self, oid: int, cached: Cached, at: int) -> None:
+        """For the event loop, which rather caches nothing than waits."""
+        if self._lock.acquire(False):
+            try:
+                self._put(oid, cached, at)
+            finally:
+                self._lock.release()
+
+    def _put(self, oid: int, cached: Cached, at: int) -> None:
+        is_newest = at >= self.floor and self.written.get(oid, 0) <= at
+        self.cache.put(oid if is_newest else (oid, at), cached)

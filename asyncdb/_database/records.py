@@ -19,16 +19,16 @@ class Records:
         self._backend = storage.backend
         self._recent = recent
         self.cached = recent.cache.get
-        self.follow = recent.shortcuts.follow
 
     def get_nowait(self, oid: int, at: int) -> Cached | None:
         """Raises `WouldBlock`."""
         cached = self.cached(oid, at)
         if cached is None:
-            self._storage.check_open()
+            if self._storage.closed:
+                self._storage.check_open()
             cached = _cached(oid, self._backend.load_nowait(oid, at))
             if cached is not None:
-                self._recent.remember({oid: cached}, at, wait=False)
+                self._recent.remember_nowait(oid, cached, at)
         return cached
 
     async def get(self, oid: int, at: int) -> Cached | None:
@@ -56,7 +56,7 @@ class Records:
     def _load(self, oids: Sequence[int], at: int) -> dict[int, Cached]:
         revisions = zip(oids, self._backend.load(oids, at), strict=True)
         found = {oid: cached for oid, revision in revisions if (cached := _cached(oid, revision)) is not None}
-        self._recent.remember(found, at, wait=True)
+        self._recent.remember(found, at)
         return found
 
 

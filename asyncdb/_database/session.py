@@ -100,7 +100,7 @@ class Session:
         if self.on_handing_out or self.replaced or monotonic() > self.core.next_turn:
             return None
         try:
-            cached = self._cached(oid, self.at) or self.core.records.get_nowait(oid, self.at)
+            cached = self.core.records.get_nowait(oid, self.at)
         except WouldBlock:
             return None
         if cached is None:
@@ -110,7 +110,12 @@ class Session:
         return self.workspace.fill(oid, cached.data, cached.parsed)
 
     def cached_referent(self, tree: int, key: object) -> Persistent | None:
-        shortcut = self.core.records.follow(tree, key, self.at)
+        if (top := self._cached(tree, self.at)) is None:
+            return None
+        try:
+            shortcut = self.core.shortcuts.follow(tree, key, top, self.at)
+        except WouldBlock:
+            return None
         if shortcut is None:
             return None
         if not self.read_only:

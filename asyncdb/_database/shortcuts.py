@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 from asyncdb._containers.entry import REFERENCE
 from asyncdb._containers.keys import encode_scalar_key
-from asyncdb._database.cache import Cache
+from asyncdb._database.cache import Cached
+from asyncdb._database.records import node_in
 
 Shortcut = tuple[int, bytes, int]
 """The tid of the top node, the key as it is encoded, and the oid that is stored under it."""
@@ -24,26 +25,21 @@ _target: Callable[[bytes], tuple[int]] = struct.Struct("<xQ").unpack
 class Shortcuts:
     """It takes no lock. A race between two loops can only lose a shortcut, or miscount one."""
 
-    def __init__(self, cache: Cache, capacity: int) -> None:
-        self._cached = cache.get
+    def __init__(self, get_nowait: Callable[[int, int], Cached | None], capacity: int) -> None:
+        self._get_nowait = get_nowait
         self._capacity = self._room = capacity
         self._known: dict[tuple[int, object], Shortcut] = {}
 
-    def follow(self, tree: int, key: object, at: int) -> Shortcut | None:
-        """`None` unless the cached nodes have a reference under the key."""
-        cached = self._cached(tree, at)
-        if cached is None:
-            return None
+    def follow(self, tree: int, key: object, top: Cached, at: int) -> Shortcut | None:
+        """`None` unless the tree has a reference under the key. Raises `WouldBlock`."""
         known = self._known.get((tree, key))
-        if known is not None and known[0] == cached.tid:
+        if known is not None and known[0] == top.tid:
             return known
         # From here on it is `view.lookup` without the waiting.
-        tid, encoded = cached.tid, encode_scalar_key(key)
-        while (node := cached and cached.node) and not node.is_leaf:
+        node, encoded = node_in(top, tree), encode_scalar_key(key)
+        while not node.is_leaf:
             (child,) = _target(node.entries[bisect_right(node.keys, encoded, 1) - 1])
-            cached = self._cached(child, at)
-        if not node:
-            return None
+            node = node_in(self._get_nowait(child, at), child)
         place = bisect_right(node.keys, encoded) - 1
         if place < 0 or node.keys[place] != encoded or node.entries[place][0] != REFERENCE:
             return None
@@ -51,5 +47,5 @@ class Shortcuts:
             self._room -= OVERHEAD + KEY_BYTE_SIZE * len(encoded)
             if self._room < 0:
                 self._known, self._room = {}, self._capacity
-        known = self._known[tree, key] = (tid, encoded, *_target(node.entries[place]))
+        known = self._known[tree, key] = (top.tid, encoded, _target(node.entries[place])[0])
         return known

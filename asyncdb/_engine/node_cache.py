@@ -20,6 +20,13 @@ class NodeCache(Generic[K, V]):
         self._weigh = weigh
         self._adding = threading.Lock()
 
+    def __contains__(self, key: K) -> bool:
+        return key in self._nodes
+
+    @property
+    def room(self) -> int:
+        return self._room
+
     def get(self, key: K) -> V:
         """Raises `WouldBlock` if the node has to be read."""
         # Each of these two steps is atomic under the GIL, so the event loop needs no lock here.

@@ -38,7 +38,7 @@ _PLAIN_VALUE = re.compile(r"(?! )[^\x00-\x1f\x7f-\U0010ffff%;]*(?<! )")
 class Leaf:
     """A leaf that stays encoded, which takes a fifth of the memory of lists and no time to decode."""
 
-    __slots__ = ("_key_starts", "_value_starts", "data", "id")
+    __slots__ = ("_first", "_key_starts", "_value_starts", "data", "id")
 
     def __init__(self, data: bytes, key_size: int) -> None:
         _, node_id, count = NODE_HEADER.unpack_from(data)
@@ -49,6 +49,7 @@ class Leaf:
         self.id: int = node_id
         self.data = data
         self._key_starts = range(NODE_HEADER.size, lengths_at, key_size)
+        self._first = int.from_bytes(self.first_key)
         self._value_starts = _starts(values_at, data[lengths_at:values_at])
         if self._value_starts[-1] != len(data):
             raise ValueError("the lengths of a leaf's values do not add up to the leaf")
@@ -71,19 +72,15 @@ class Leaf:
         data, starts = self.data, self._key_starts
         size = starts.step
         # Oids are mostly consecutive, so the distance from the first key usually saves the search.
-        at = int.from_bytes(key) - int.from_bytes(data[starts.start : starts.start + size])
-        if self._has_key_at(at, key):
+        at = int.from_bytes(key) - self._first
+        if 0 <= at < len(starts) and data[(start := starts[at]) : start + size] == key:
             return at
         at = bisect_left(starts, key, key=lambda start: data[start : start + size])
-        return at if self._has_key_at(at, key) else None
+        return at if at < len(starts) and data[starts[at] : starts[at] + size] == key else None
 
     @property
     def first_key(self) -> bytes:
         return self.data[self._key_starts.start : self._key_starts.start + self._key_starts.step]
-
-    def _has_key_at(self, at: int, key: bytes) -> bool:
-        starts = self._key_starts
-        return 0 <= at < len(starts) and self.data[starts[at] : starts[at] + starts.step] == key
 
     @property
     def keys(self) -> list[bytes]:

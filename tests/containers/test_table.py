@@ -220,8 +220,8 @@ async def test_a_query_loads_what_it_returns_and_a_few_nodes(location, monkeypat
         table.update((key, User(None, age=key)) for key in range(3000))
         await put(db, users=table)
     async with asyncdb.open(location) as db, db.snapshot() as tx:
-        recent, loaded = core_of(db).recent, set()
-        monkeypatch.setattr(recent, "remember", lambda revisions, at, wait: loaded.update(revisions))
+        loaded = set()
+        monkeypatch.setattr(core_of(db).recent, "_put", lambda oid, cached, at: loaded.add(oid))
         found = await listed((await tx.root["users"]).find(age=Range(1500), limit=5))
         assert [user.age for user in found] == list(range(1500, 1505))
         assert 5 < len(loaded) < 20

@@ -198,6 +198,19 @@ def test_a_long_stream_fills_its_leaves_in_bounded_memory(tmp_path):
     assert peak < 800_000 < 60_000 * 20 < tree_size(disk, "f/nodes") < 60_000 * 21
 
 
+def test_a_miss_brings_in_the_leaves_around_it_while_the_cache_has_room():
+    disk = MemoryDisk()
+    plant(open_forest(disk, node_size=1024), numbered(3000))
+    (tree,) = open_forest(disk, node_size=1024).load().trees
+    assert tree.get(key(500)) == tree.get_nowait(key(0)) == tree.get_nowait(key(1000)) == b"value"
+    with pytest.raises(WouldBlock):
+        tree.get_nowait(key(2000))
+    (tree,) = open_forest(disk, node_size=1024, cache_size=12_000).load().trees
+    assert tree.get(key(500)) == tree.get_nowait(key(500)) == b"value"
+    with pytest.raises(WouldBlock):
+        tree.get_nowait(key(1000))
+
+
 def test_a_lookup_without_waiting_needs_the_cache():
     disk = MemoryDisk()
     plant(open_forest(disk), numbered(200))

@@ -159,7 +159,7 @@ class Batch:
             if request.blobs:
                 self._parts.blobs.uploads.committed(request.blobs)
         newest = {oid: cached for oid, cached in self._newest.items() if type(cached) is Cached}
-        self._parts.recent.remember(newest, self._tid, wait=True)
+        self._parts.recent.remember(newest, self._tid)
         return self._actions
 
 

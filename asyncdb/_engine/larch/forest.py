@@ -23,9 +23,12 @@ from asyncdb._engine.larch.forest_nodes import Branch, ForestDamaged, Link, Node
 from asyncdb._engine.larch.forest_update import Change, update
 from asyncdb._formats import larch
 from asyncdb._formats.larch import Leaf
+from asyncdb._model import WouldBlock
 
 __all__ = ["Committed", "Editor", "Forest", "ForestDamaged", "Tree"]
 
+READ_TOGETHER = 16
+"""Leaves. A reader that misses one must go to a thread, and that costs more than reading a few."""
 _SMALLEST_FAN_OUT = 4
 # A checkpoint reads the same metadata several times, and an INI file is slow to parse.
 _decoded = lru_cache(maxsize=2)(larch.decode_checked_metadata)
@@ -37,13 +40,24 @@ class Tree:
         self._nodes = nodes
 
     def get(self, key: bytes) -> bytes | None:
-        return self._find(key, self._nodes.get)
+        try:
+            return self.get_nowait(key)
+        except WouldBlock:
+            pass
+        node = self._nodes.get(self.root)
+        while isinstance(node, Branch):
+            at = bisect_right(node.keys, key) - 1
+            if at < 0:
+                return None
+            links, node = node.links, self._nodes.get(node.links[at])
+            if isinstance(node, Leaf):
+                first = at - at % READ_TOGETHER
+                self._nodes.read_ahead(links[first : first + READ_TOGETHER])
+        return node.get(key)
 
     def get_nowait(self, key: bytes) -> bytes | None:
         """As `get`, but raises `WouldBlock` if a node on the way is not in the cache."""
-        return self._find(key, self._nodes.cached)
-
-    def _find(self, key: bytes, fetch: Callable[[Link], Leaf | Branch]) -> bytes | None:
+        fetch = self._nodes.cached
         node = fetch(self.root)
         while isinstance(node, Branch):
             after = bisect_right(node.keys, key)

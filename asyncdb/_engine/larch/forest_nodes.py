@@ -5,7 +5,7 @@ come with that node and are covered by its checksum, so the metadata vouches for
 """
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import NamedTuple
 
@@ -63,6 +63,15 @@ class NodeFiles:
         node = self.read(link)
         self._cache.add(link, node)
         return node
+
+    def read_ahead(self, links: Iterable[Link]) -> None:
+        """Caches the nodes, as long as that pushes no other out. Damage is for those who need one to meet."""
+        with suppress(ForestDamaged, OSError):
+            for link in links:
+                if self._cache.room < 2 * self.node_size:
+                    return
+                if link not in self._cache:
+                    self._cache.add(link, self.read(link))
 
     def branch(self, link: Link) -> Branch:
         node = self.get(link)

@@ -1,6 +1,8 @@
 """What a node holds beside a key. The first byte tells the kind."""
 
 import struct
+from collections.abc import Callable
+from functools import partial
 
 from asyncdb._formats import record
 
@@ -17,8 +19,7 @@ TAGGED_OID = struct.Struct("<BQ")
 TAGGED_LENGTH = struct.Struct("<BI")
 
 
-def reference(oid: int) -> bytes:
-    return TAGGED_OID.pack(REFERENCE, oid)
+reference: Callable[[int], bytes] = partial(TAGGED_OID.pack, REFERENCE)
 
 
 def target(entry: bytes) -> int:

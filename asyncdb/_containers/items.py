@@ -1,7 +1,7 @@
 """A `Map`'s keys and values in one transaction, between the user's objects and the tree's bytes."""
 
 from collections.abc import AsyncIterator, Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from asyncdb._containers import entry
 from asyncdb._containers.btree import TreeEdit
@@ -14,8 +14,12 @@ from asyncdb._containers.view import View, lookup
 from asyncdb._objects.persistent import Persistent, is_loaded, oid, workspace_of
 from asyncdb._objects.workspace import OutOfOids, Workspace
 
-Item = tuple[Any, Any]
-"""An own write: the key and the value, as the user gave them."""
+Item = tuple[Any, Any] | Persistent
+"""An own write: the key and the value, as the user gave them.
+
+A persistent value stands alone if its key can be decoded. That is the whole of a bulk load, and halves what
+the garbage collector must visit.
+"""
 
 MISSING: Any = object()
 PLAIN_KEYS = frozenset({str, int, bytes})
@@ -56,9 +60,9 @@ class Items(View[Item]):
     # Keys
 
     def encode(self, key: object) -> bytes:
-        return encode_key(key, self._key_oid)
+        return encode_key(key, self.key_oid)
 
-    def _key_oid(self, obj: Persistent) -> int:
+    def key_oid(self, obj: Persistent) -> int:
         """A new object has no oid yet. It keeps a stand-in until the commit encodes its keys again."""
         if self._provisional is None:
             self._provisional = {}
@@ -74,7 +78,7 @@ class Items(View[Item]):
         self, start: object, stop: object, prefix: object, after: object, reverse: bool, limit: int | None
     ) -> Scan:
         check_limit(limit)
-        low, high = (b"", END) if prefix is None else prefix_bounds(prefix, self._key_oid)
+        low, high = (b"", END) if prefix is None else prefix_bounds(prefix, self.key_oid)
         if start is not None:
             low = max(low, self.encode(start))
         if stop is not None:
@@ -108,7 +112,9 @@ class Items(View[Item]):
     def held(self) -> Iterator[tuple[Any, ...]]:
         """The live keys and values, the last written first. Writes may go on meanwhile."""
         for encoded in reversed(self.journal):
-            if isinstance(item := self.writes.get(encoded), tuple):
+            if isinstance(item := self.writes.get(encoded), Persistent):
+                yield (item,)
+            elif isinstance(item, tuple):
                 yield item
         for value, _ in reversed(list(self._watched.values())):
             yield (value,)
@@ -118,7 +124,7 @@ class Items(View[Item]):
     async def value(self, workspace: Workspace | None, key: object, default: object) -> Any:
         if workspace is not None and workspace.closed:
             workspace.check_open()
-        encoded = encode_key(key, self._key_oid)
+        encoded = encode_key(key, self.key_oid)
         found = await self.get(encoded)
         if found is not None:
             return await self.value_of(encoded, found)
@@ -127,8 +133,8 @@ class Items(View[Item]):
         return default
 
     async def value_of(self, encoded: bytes, found: Item | bytes, *, watch: bool = True) -> Any:
-        if isinstance(found, tuple):
-            value = found[1]
+        if not isinstance(found, bytes):
+            value = value_in(found)
             return await value if issubclass(type(value), Persistent) and not is_loaded(value) else value
         host = self.host
         assert host is not None
@@ -159,7 +165,7 @@ class Items(View[Item]):
     async def _key_of(self, encoded: bytes, found: Item | bytes) -> Any:
         if isinstance(found, tuple):
             return await _loaded(found[0])
-        key_record = entry.split(found)[0]
+        key_record = entry.split(found)[0] if isinstance(found, bytes) else None
         if key_record is None or self.host is None:
             return decode_key(encoded)
         return await _loaded(self.host.workspace.decode_value(key_record))
@@ -228,26 +234,26 @@ class Items(View[Item]):
         for encoded, item in self.writes.items():
             if not len(entries) % QUICK_ENTRIES and host.turn_is_due():
                 await host.turn()
-            if not isinstance(item, tuple):
-                entries.setdefault(encoded, item)
-                continue
             try:
-                key, value = item
-                if type(key) in PLAIN_KEYS and isinstance(value, Persistent):
-                    # The whole of a bulk load, so it takes the short way.
-                    entries[encoded] = entry.reference(workspace.adopt(value))
+                if isinstance(item, Persistent):
+                    entries[encoded] = entry.reference(workspace.adopt(item))
+                    continue
+                if not isinstance(item, tuple):
+                    entries.setdefault(encoded, item)
                     continue
                 if host.turn_is_due():
                     await host.turn()
                 stored = self.entry_of(workspace, item)
             except OutOfOids:
-                stored = await host.adopting(self.entry_of, workspace, item)
-            if self._provisional is not None:
+                stored = await host.adopting(self.entry_of, workspace, cast(Item, item))
+            if self._provisional is not None and isinstance(item, tuple):
                 encoded = encode_key(item[0], workspace.adopt)
             entries[encoded] = stored
         return entries
 
     def entry_of(self, workspace: Workspace, item: Item) -> bytes:
+        if isinstance(item, Persistent):
+            return entry.reference(workspace.adopt(item))
         key, value = item
         if isinstance(value, Persistent):
             stored = entry.reference(workspace.adopt(value))
@@ -274,13 +280,15 @@ class Items(View[Item]):
         writes, cleared = self.writes.copy(), self.cleared
         changed = await self._changed_in_place(host)
         watched = [(at, held, workspace.value_fingerprint(held[0])) for at, held in self._watched.items()]
-        copies: list[tuple[bytes, Item, bytes]] = []
+        copies: list[tuple[bytes, tuple[Any, Any], bytes]] = []
         for encoded, item in writes.items():
-            if not isinstance(item, tuple) or (self._provisional is None and _is_settled(item[1])):
+            if item is None or isinstance(item, bytes):
+                continue
+            if self._provisional is None and _is_settled(value_in(item)):
                 continue
             # This also adopts the new objects that it reaches, so that they are captured too.
             rest = entry.split(await host.adopting(self.entry_of, workspace, item))[1]
-            if rest[0] == entry.VALUE:
+            if isinstance(item, tuple) and rest[0] == entry.VALUE:
                 copies.append((encoded, item, rest[1:]))
 
         def restore() -> None:
@@ -308,6 +316,10 @@ class _Count:
         self.up_to = 0
         self.total = 0
         self.changes: dict[bytes, int] = {}
+
+
+def value_in(item: Item) -> Any:
+    return item if isinstance(item, Persistent) else item[1]
 
 
 def _is_settled(value: object) -> bool:

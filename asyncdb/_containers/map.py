@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any, Generic, NoReturn, TypeVar, cast, overloa
 from uuid import UUID
 
 from asyncdb._containers.host import Host, StoredContainer
-from asyncdb._containers.items import MISSING, Items
+from asyncdb._containers.items import MISSING, PLAIN_KEYS, Items
+from asyncdb._containers.keys import encode_key
 from asyncdb._containers.node import MAP
 from asyncdb._objects.persistent import Persistent, register_container
 
@@ -46,7 +47,7 @@ class Map(StoredContainer, Generic[K, V]):
         return self._items
 
     def _new_contents(self) -> object:
-        return [item for item in self._items.writes.values() if item is not None]
+        return [[key, item] for key, item in self._items.writes.items() if item is not None]
 
     def _check_open(self) -> None:
         if self._asyncdb_workspace is not None:
@@ -106,15 +107,17 @@ class Map(StoredContainer, Generic[K, V]):
 
     def __setitem__(self, key: K, value: V) -> None:
         workspace, items = self._asyncdb_workspace, self._made or self._items
-        encoded = items.encode(key)
+        encoded = encode_key(key, items.key_oid)
         if workspace is not None:
             workspace.check_writable()
-        if isinstance(value, Persistent):
-            if workspace is not None and value._asyncdb_workspace is not None:
-                workspace.check_own(value)
-            if issubclass(type(value), Map):
-                cast("Map[Any, Any]", value)._placed(self)
-        items.put(encoded, (key, value))
+        if not isinstance(value, Persistent):
+            items.put(encoded, (key, value))
+            return
+        if workspace is not None and value._asyncdb_workspace is not None:
+            workspace.check_own(value)
+        if issubclass(type(value), Map):
+            cast("Map[Any, Any]", value)._placed(self)
+        items.put(encoded, value if type(key) in PLAIN_KEYS else (key, value))
 
     def __delitem__(self, key: K) -> None:
         """Removes the key if it is there."""

@@ -10,7 +10,7 @@ from asyncdb._containers import entry, indexes
 from asyncdb._containers.edits import Edit
 from asyncdb._containers.host import Host
 from asyncdb._containers.indexes import DEFINITIONS, ROW, Definitions, Index
-from asyncdb._containers.items import PROVISIONAL, Item, Items
+from asyncdb._containers.items import PROVISIONAL, Item, Items, value_in
 from asyncdb._containers.keys import END
 from asyncdb._containers.query import Plan, plan
 from asyncdb._containers.table_edit import Postings, TableEdit, delete_range, write_rows
@@ -160,8 +160,8 @@ class Rows(Items):
             if self.cleared:
                 writes.update(await delete_range(overlay.view, b"", END))
         for key, item in [(key, self.writes[key]) for key in keys]:
-            if isinstance(item, tuple):
-                item = entry.reference(await host.adopting(workspace.adopt, item[1]))
+            if not (item is None or isinstance(item, bytes)):
+                item = entry.reference(await host.adopting(workspace.adopt, value_in(item)))
             writes[key] = item
         fields = {field for each in definitions.indexes for field in each.fields}
         for obj in loaded:

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 # How many persistent objects one `repr` spells out. A graph has far more paths than objects.
 REPR_BUDGET = 20
 
-_set_attribute = object.__setattr__
+_new_instance, _no_init, _set_attribute = object.__new__, object.__init__, object.__setattr__
 
 
 class _Body(NamedTuple):
@@ -53,9 +53,9 @@ class Persistent:
         def __new__(cls, /, *args, **kwargs):
             if cls._asyncdb_layout.cls is not cls:
                 layout_of(cls)
-            if (args or kwargs) and cls.__init__ is object.__init__:
+            if cls.__init__ is _no_init and (args or kwargs):
                 raise TypeError(f"{cls.__name__}() takes no arguments")
-            self = object.__new__(cls)
+            self = _new_instance(cls)
             set_oid(self, None)
             set_workspace(self, None)
             return self

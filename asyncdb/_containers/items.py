@@ -17,8 +17,8 @@ from asyncdb._objects.workspace import OutOfOids, Workspace
 Item = tuple[Any, Any] | Persistent
 """An own write: the key and the value, as the user gave them.
 
-A persistent value stands alone if its key can be decoded. That is the whole of a bulk load, and halves what
-the garbage collector must visit.
+A persistent value stands alone if its key is of one of the `PLAIN_KEYS`, which the encoding gives back. That
+is the whole of a bulk load, and halves what the garbage collector must visit.
 """
 
 MISSING: Any = object()

@@ -29,7 +29,7 @@ async def read(db, key):
 
 async def fill(db, count=3000):
     await put(db, cells=asyncdb.Map((key, Cell(key)) for key in range(count)))
-    # The first read decodes the nodes, the second learns the way, and the third takes it.
+    # The first read that finds the top node cached learns the way, and the next takes it.
     assert [await read(db, 7) for _ in range(3)] == [7, 7, 7]
 
 

@@ -217,7 +217,9 @@ def test_checkpoints_and_index_files_are_written_beside_commits():
 
 
 @pytest.mark.once
-def test_opening_after_a_kill_and_finding_a_tid_read_a_small_part_of_the_log(bytes_read):
+def test_opening_after_a_kill_and_finding_a_tid_read_a_small_part_of_the_log(bytes_read, monkeypatch):
+    # The leaves that the index reads ahead would hide what is read of the log.
+    monkeypatch.setattr("asyncdb._engine.larch.forest.READ_TOGETHER", 1)
     disk = MemoryDisk()
     options = {"alignment": 26, "checkpoint_records": 500, "node_size": 16384, "preallocation": 0}
     backend = open_small(disk, segment_size=4_000_000, sort_run=1000, **options)

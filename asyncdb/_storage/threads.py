@@ -16,6 +16,8 @@ from typing import Any, Generic, TypeVar
 import anyio
 import anyio.lowlevel
 
+from asyncdb._engine import pacing
+
 T = TypeVar("T")
 
 MAX_WORKERS = 32
@@ -171,6 +173,7 @@ class Workers:
                     with suppress(RuntimeError):
                         self._threads.append(start_thread("worker", self._work))
                         self._idle += 1
+            pacing.has_waited()
             _settle(*job)
             with self._lock:
                 self._idle += 1

@@ -13,6 +13,8 @@ from statistics import median
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
+import psutil
+
 from tests.benchmarks import costs, rates, web
 from tests.benchmarks.rates import run_async
 
@@ -184,7 +186,10 @@ def main():
     with TemporaryDirectory(".db", "bench-", Path(options.folder).resolve()) as top:
         bench = Bench(top, options)
         for part in options.parts or parts:
+            psutil.cpu_times_percent()
             bench.race(RACES[part]) if part in RACES else getattr(bench, part)()
+            if stolen := getattr(psutil.cpu_times_percent(), "steal", 0):
+                print(f"  Meanwhile the host gave {stolen:.0f}% of the processors' time to other machines.")
 
 
 if __name__ == "__main__":

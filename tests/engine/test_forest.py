@@ -1,8 +1,10 @@
 import errno
 import json
 import random
+import time
 import tracemalloc
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from hypothesis import settings
@@ -295,3 +297,20 @@ def test_a_commit_mends_counts_and_removes_strays():
         edit.commit([edit.clone(committed.trees[0])], {})
     assert_is_a_tidy_larch_forest(disk)
     assert disk.names("f/nodes") == ["0"]
+
+
+def test_threads_that_miss_together_read_each_node_once(tmp_path, monkeypatch):
+    disk = RealDisk(tmp_path)
+    plant(open_forest(disk), numbered(300))
+    (tree,) = open_forest(disk).load().trees
+    opened, real_open = [], disk.open
+
+    def slow_open(path, mode):
+        opened.append(path)
+        time.sleep(0.001)
+        return real_open(path, mode)
+
+    monkeypatch.setattr(disk, "open", slow_open)
+    with ThreadPoolExecutor(16) as pool:
+        assert set(pool.map(tree.get, map(key, range(300)))) == {b"value"}
+    assert set(Counter(opened).values()) == {1}

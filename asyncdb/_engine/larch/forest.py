@@ -44,15 +44,14 @@ class Tree:
             return self.get_nowait(key)
         except WouldBlock:
             pass
-        node = self._nodes.get(self.root)
+        node = self._nodes.get_among(self.root, ())
         while isinstance(node, Branch):
             at = bisect_right(node.keys, key) - 1
             if at < 0:
                 return None
-            links, node = node.links, self._nodes.get(node.links[at])
-            if isinstance(node, Leaf):
-                first = at - at % READ_TOGETHER
-                self._nodes.read_ahead(links[first : first + READ_TOGETHER])
+            first = at - at % READ_TOGETHER
+            group = node.links[first : first + READ_TOGETHER] if node.height == 1 else ()
+            node = self._nodes.get_among(node.links[at], group)
         return node.get(key)
 
     def get_nowait(self, key: bytes) -> bytes | None:

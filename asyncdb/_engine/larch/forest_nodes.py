@@ -5,6 +5,7 @@ come with that node and are covered by its checksum, so the metadata vouches for
 """
 
 import re
+import threading
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from asyncdb._model import WouldBlock
 
 _NODE_NAME = re.compile(r"[0-9a-f]{1,15}")
 _FOLDERS_ABOVE_A_NODE = 3
+_READ_LOCKS = 64
 
 
 class ForestDamaged(Exception):
@@ -54,6 +56,7 @@ class NodeFiles:
         # By the whole link, not by id: a rebuilt forest may give an old id to a new node.
         self._cache: NodeCache[Link, Leaf | Branch] = NodeCache(cache_size, lambda _, node: node.weight)
         self.cached = self._cache.get
+        self._reading = [threading.Lock() for _ in range(_READ_LOCKS)]
 
     def get(self, link: Link) -> Leaf | Branch:
         try:
@@ -64,7 +67,16 @@ class NodeFiles:
         self._cache.add(link, node)
         return node
 
-    def read_ahead(self, links: Iterable[Link]) -> None:
+    def get_among(self, link: Link, group: Sequence[Link]) -> Leaf | Branch:
+        """As `get`, and reads the rest of `group` ahead. Threads that miss together read each node once."""
+        with suppress(WouldBlock):
+            return self.cached(link)
+        with self._reading[hash(group[0] if group else link) % _READ_LOCKS]:
+            node = self.get(link)
+            self._read_ahead(group)
+        return node
+
+    def _read_ahead(self, links: Iterable[Link]) -> None:
         """Caches the nodes, as long as that pushes no other out. Damage is for those who need one to meet."""
         with suppress(ForestDamaged, OSError):
             for link in links:

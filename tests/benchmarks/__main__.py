@@ -17,6 +17,7 @@ import psutil
 
 from tests.benchmarks import costs, rates, web
 from tests.benchmarks.rates import run_async
+from tests.benchmarks.stores import STORES
 
 SPAWN = multiprocessing.get_context("spawn")
 PEERS = ("ZODB", "aiosqlite", "SQLAlchemy", "LMDB")
@@ -51,8 +52,8 @@ RACES = {
     ),
     "cold": Race("random reads just after opening", rates.cold_reads, READERS, OTHER_READERS, 1.2, 3),
     "inserts": Race("inserts, 1,000 a commit", rates.inserts, ("ZODB",), ("aiosqlite", "LMDB"), 1.5, 4),
-    "web1": Race("FastAPI, 90% reads, 1 worker", web.one_worker, ("SQLAlchemy",), (), 3, 6),
-    "web2": Race("FastAPI, 90% reads, 2 workers", web.two_workers, ("SQLAlchemy",), (), 3, 6),
+    "web1": Race("FastAPI, 90% reads, 1 worker", web.one_worker, ("SQLAlchemy",), ("dict",), 3, 6),
+    "web2": Race("FastAPI, 90% reads, 2 workers", web.two_workers, ("SQLAlchemy",), ("dict",), 3, 6),
 }
 
 
@@ -81,7 +82,7 @@ class Bench:
 
     def folder(self, name, objects):
         folder = self.top / f"{name}-{objects}"
-        if not folder.exists():
+        if name in STORES and not folder.exists():
             apart(rates.prepare, name, folder, objects)
         return folder
 

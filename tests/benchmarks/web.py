@@ -8,12 +8,13 @@ import subprocess
 import sys
 import time
 from contextlib import asynccontextmanager
+from types import SimpleNamespace
 
 from fastapi import FastAPI, Request
 
 from asyncdb.asgi import TransactionMiddleware
 from tests.benchmarks.rates import closed_loop, opened
-from tests.benchmarks.stores import AccountRow
+from tests.benchmarks.stores import AccountRow, fields_of
 
 CONNECTIONS = 64
 WORKING_SET = 10_000
@@ -59,6 +60,23 @@ def sqlalchemy_app():
             account = await session.get(AccountRow, key)
             account.balance += 1
         return shown(account)
+
+    return app
+
+
+def dict_app():
+    """The ceiling: the same routes with no database."""
+    app = FastAPI()
+    accounts = {key: SimpleNamespace(**fields_of(key)) for key in range(WORKING_SET)}
+
+    @app.get("/accounts/{key}")
+    async def read(key: int, request: Request) -> dict:
+        return shown(accounts[key])
+
+    @app.post("/accounts/{key}")
+    async def change(key: int, request: Request) -> dict:
+        accounts[key].balance += 1
+        return shown(accounts[key])
 
     return app
 

@@ -1,6 +1,5 @@
 """Options and fixtures for the whole suite."""
 
-import os
 import signal
 from pathlib import Path
 
@@ -8,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import asyncdb
+from tests.harness.outside import lacking
 
 pytest_plugins = [
     "tests.harness.blocking",
@@ -53,13 +53,6 @@ def pytest_collection_modifyitems(config, items):
 @pytest.fixture
 def anyio_backend(request):
     return LOOPS[request.config.getoption("--loop")]
-
-
-def lacking(reason):
-    """Skips for want of something outside the checkout. Under `.ci/run` nothing may be lacking."""
-    if os.environ.get("ASYNCDB_SKIP_NOTHING"):
-        pytest.fail(reason)
-    pytest.skip(reason)
 
 
 @pytest.fixture(scope="session")

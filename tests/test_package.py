@@ -10,7 +10,7 @@ import pytest
 
 import asyncdb
 import asyncdb.asgi
-from tests.conftest import lacking
+from tests.harness.outside import lacking
 from tests.test_docs import TOP, python_blocks
 
 ERRORS = """

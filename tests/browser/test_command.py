@@ -11,7 +11,7 @@ import sys
 import pytest
 
 from tests.cli.calls import call, fill, with_database
-from tests.conftest import lacking
+from tests.harness.outside import lacking
 
 PATIENCE = 120
 QUIET_CHROMIUM = [

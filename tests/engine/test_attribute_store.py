@@ -15,9 +15,9 @@ from asyncdb._engine.memory_disk import MemoryDisk
 from asyncdb._engine.real_disk import RealDisk
 from asyncdb._formats.metadata_journal import Copy, Remove, Set, Unset
 from asyncdb._model import WouldBlock
-from tests.conftest import lacking
 from tests.engine.attribute_history import History
 from tests.formats.metadata_model import as_json, operations, paths
+from tests.harness.outside import lacking
 
 FIRST = [
     Set(b"/files/a", b"title", "ångström".encode()),

@@ -20,6 +20,8 @@ from pathlib import Path
 
 import pytest
 
+from tests.harness.outside import lacking
+
 PASSWORD = "correct-horse-battery"
 QUICK = {
     "fsync": "off",
@@ -30,7 +32,6 @@ QUICK = {
 }
 """No test cuts this server's power, and `fsync` matters for nothing less."""
 PATIENCE = 120
-NOT_INSTALLED = "PostgreSQL is not installed: ASYNCDB_TEST_POSTGRES can name the folder of its programs"
 
 
 class Server:
@@ -42,7 +43,6 @@ class Server:
         self._schemas = itertools.count()
         self._account = {}
         self.binaries = _programs()
-        assert self.binaries, NOT_INSTALLED
 
     def create(self):
         (self.folder / "password").write_text(PASSWORD)
@@ -122,7 +122,7 @@ class Server:
 
 
 def _programs():
-    """The folder that `ASYNCDB_TEST_POSTGRES` names, else that of `initdb` on the path, else Debian's newest."""
+    """The folder in `ASYNCDB_TEST_POSTGRES`, else that of `initdb` on the path, else Debian's newest."""
     if named := os.environ.get("ASYNCDB_TEST_POSTGRES"):
         return Path(named).resolve()
     if initdb := shutil.which("initdb"):
@@ -139,6 +139,10 @@ def unused_port():
 
 @contextmanager
 def running_server(settings=QUICK):
+    if importlib.util.find_spec("asyncpg") is None:
+        lacking("asyncpg is not installed")
+    if _programs() is None:
+        lacking("PostgreSQL is not installed: ASYNCDB_TEST_POSTGRES can name the folder of its programs")
     server = Server(settings)
     try:
         server.create()
@@ -151,12 +155,6 @@ def running_server(settings=QUICK):
 
 @pytest.fixture(scope="session")
 def postgres_server():
-    from tests.conftest import lacking
-
-    if importlib.util.find_spec("asyncpg") is None:
-        lacking("asyncpg is not installed")
-    if _programs() is None:
-        lacking(NOT_INSTALLED)
     with running_server() as server:
         yield server
 

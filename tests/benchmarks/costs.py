@@ -99,7 +99,9 @@ async def memory(folder, objects):
 
 
 def size_of(folder):
-    return sum(path.stat().st_size for path in Path(folder).rglob("*") if path.is_file())
+    """Leaves out `.tmp`, the scratch file in which ZODB leaves a copy of its last commit."""
+    files = (path for path in Path(folder).rglob("*") if path.is_file() and path.suffix != ".tmp")
+    return sum(path.stat().st_size for path in files)
 
 
 async def disk_use(name, folder, objects):

@@ -29,6 +29,7 @@ QUICK = {
     "autovacuum": "off",
     "shared_buffers": "32MB",
     "max_connections": "200",
+    "password_encryption": "scram-sha-256",
 }
 """No test cuts this server's power, and `fsync` matters for nothing less."""
 PATIENCE = 120
@@ -49,6 +50,7 @@ class Server:
         if os.geteuid() == 0:
             self._leave_root()
         # With SCRAM, hashing the password is a third of what a short test costs the server.
+        # So only the roles that tests create log in with it.
         options = ["--no-sync", "--auth=md5", "--pwfile=password", "--encoding=UTF8", "--locale=C"]
         self._spawn("initdb", "-D", "data", "-U", "postgres", *options).wait(PATIENCE)
         assert (self.folder / "data/PG_VERSION").exists(), self.log()

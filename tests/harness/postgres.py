@@ -36,14 +36,14 @@ PATIENCE = 120
 
 
 class Server:
-    def __init__(self, settings=QUICK):
+    def __init__(self, binaries, settings):
         self.folder = Path(tempfile.mkdtemp(prefix="asyncdb-postgres-"))
         self.port = None
         self._settings = settings
         self._process = None
         self._schemas = itertools.count()
         self._account = {}
-        self.binaries = _programs()
+        self.binaries = binaries
 
     def create(self):
         (self.folder / "password").write_text(PASSWORD)
@@ -143,9 +143,10 @@ def unused_port():
 def running_server(settings=QUICK):
     if importlib.util.find_spec("asyncpg") is None:
         lacking("asyncpg is not installed")
-    if _programs() is None:
+    binaries = _programs()
+    if binaries is None:
         lacking("PostgreSQL is not installed: ASYNCDB_TEST_POSTGRES can name the folder of its programs")
-    server = Server(settings)
+    server = Server(binaries, settings)
     try:
         server.create()
         server.start()

@@ -3,21 +3,13 @@
 They stand for what users have stored, so they are never made again. A new format gets a new folder.
 """
 
-import asyncio
-import gzip
-import subprocess
-import tarfile
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import asyncdb
 from asyncdb._objects.imported import List
 from tests.format1.contents import BLOBS, KEYS, LONG_NAME, MANY_FILES, MANY_KEYS, ROWS, VALUES, Thing
-from tests.harness.postgres import running_server
-
-HERE = Path(__file__).parent
-SCHEMA = "format1"
+from tests.harness import stored
 
 
 @asyncdb.register(name="fixture.OldName")
@@ -71,25 +63,5 @@ async def fill(db):
         await tx.attrs.set("/last", "note", "é")
 
 
-async def make(folder, url):
-    async with asyncdb.open(folder, segment_size=6000) as db:
-        await fill(db)
-        assert await db.verify() == []
-        await db.backup(url)
-
-
-def anonymous(member):
-    return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
-
-
-def main():
-    with TemporaryDirectory() as scratch, running_server() as server:
-        asyncio.run(make(scratch, server.url(SCHEMA)))
-        with tarfile.open(HERE / "folder.tar.gz", "x:gz") as archive:
-            archive.add(scratch, "shop", filter=anonymous)
-        command = [server.binaries / "pg_dump", "--no-owner", "-n", SCHEMA, server.url("").partition("?")[0]]
-        (HERE / "postgres.sql.gz").write_bytes(gzip.compress(subprocess.check_output(command)))
-
-
 if __name__ == "__main__":
-    main()
+    stored.make(Path(__file__).parent, fill, segment_size=6000)

@@ -1,10 +1,7 @@
 """What was stored in format 1 opens, whole, in this release. A change that breaks this needs a migration."""
 
-import gzip
 import logging
 import shutil
-import subprocess
-import tarfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,6 +9,7 @@ import pytest
 
 import asyncdb
 from tests.format1.contents import BLOBS, KEYS, LONG_NAME, MANY_FILES, MANY_KEYS, ROWS, VALUES, Thing
+from tests.harness import stored
 from tests.shop import listed
 
 pytestmark = pytest.mark.anyio
@@ -32,9 +30,7 @@ class Price(asyncdb.Persistent):
 
 @pytest.fixture
 def folder(tmp_path):
-    with tarfile.open(HERE / "folder.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / "shop"
+    return stored.folder_from(HERE, tmp_path)
 
 
 async def check_objects(tx):
@@ -124,8 +120,4 @@ async def test_the_log_and_the_blocks_alone_hold_everything(folder):
 @pytest.mark.slow
 @pytest.mark.parametrize("anyio_backend", ["asyncio"])
 async def test_the_postgres_schema_opens_whole(postgres_server):
-    dump = gzip.decompress((HERE / "postgres.sql.gz").read_bytes())
-    url = postgres_server.url("format1")
-    psql = [postgres_server.binaries / "psql", "-q", "-v", "ON_ERROR_STOP=1", url.partition("?")[0]]
-    subprocess.run(psql, input=dump, check=True, stdout=subprocess.DEVNULL)
-    await check_everything(url)
+    await check_everything(stored.schema_from(HERE, postgres_server))

@@ -3,27 +3,17 @@
 They stand for what users have stored, so they are never made again. `tests/encryption` has one with a key.
 """
 
-import asyncio
-import gzip
-import subprocess
-import tarfile
 from contextlib import suppress
 from dataclasses import make_dataclass
 from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import pytest
 
 import asyncdb
 from asyncdb import Ref, Table, Text
-from tests.format1.make import anonymous
 from tests.format2.contents import ROWS, Row, count_up
-from tests.harness import internals
-from tests.harness.postgres import running_server
-
-HERE = Path(__file__).parent
-SCHEMA = "format2"
+from tests.harness import internals, stored
 
 
 class Killed(BaseException):
@@ -71,21 +61,5 @@ async def fill(db):
     await stop_after(29, db.ensure_table("rows", indexes=["times"]))
 
 
-async def make(folder, url):
-    async with asyncdb.open(folder) as db:
-        await fill(db)
-        assert await db.verify() == []
-        await db.backup(url)
-
-
-def main():
-    with TemporaryDirectory() as scratch, running_server() as server:
-        asyncio.run(make(scratch, server.url(SCHEMA)))
-        with tarfile.open(HERE / "folder.tar.gz", "x:gz") as archive:
-            archive.add(scratch, "shop", filter=anonymous)
-        command = [server.binaries / "pg_dump", "--no-owner", "-n", SCHEMA, server.url("").partition("?")[0]]
-        (HERE / "postgres.sql.gz").write_bytes(gzip.compress(subprocess.check_output(command)))
-
-
 if __name__ == "__main__":
-    main()
+    stored.make(Path(__file__).parent, fill)

@@ -1,9 +1,7 @@
 """What was stored in format 2 opens, whole, in this release, and unfinished work in it goes on."""
 
-import gzip
 import subprocess
 import sys
-import tarfile
 from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 
@@ -11,7 +9,7 @@ import pytest
 
 import asyncdb
 from tests.format2.contents import ROWS, Row, count_up
-from tests.harness import internals
+from tests.harness import internals, stored
 from tests.shop import listed
 
 pytestmark = pytest.mark.anyio
@@ -21,9 +19,7 @@ HERE = Path(__file__).parent
 
 @pytest.fixture
 def folder(tmp_path):
-    with tarfile.open(HERE / "folder.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    return tmp_path / "shop"
+    return stored.folder_from(HERE, tmp_path)
 
 
 async def check_reading(tx):
@@ -80,8 +76,4 @@ async def test_a_salvage_keeps_it_whole(folder, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("anyio_backend", ["asyncio"])
 async def test_the_postgres_schema_opens_whole(postgres_server):
-    dump = gzip.decompress((HERE / "postgres.sql.gz").read_bytes())
-    url = postgres_server.url("format2")
-    psql = [postgres_server.binaries / "psql", "-q", "-v", "ON_ERROR_STOP=1", url.partition("?")[0]]
-    subprocess.run(psql, input=dump, check=True, stdout=subprocess.DEVNULL)
-    await check_everything(url)
+    await check_everything(stored.schema_from(HERE, postgres_server))

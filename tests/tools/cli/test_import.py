@@ -8,7 +8,6 @@ import re
 import signal
 import subprocess
 import sys
-import tarfile
 from contextlib import aclosing, closing
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta, timezone
@@ -21,7 +20,7 @@ import pytest
 
 import asyncdb
 from tests.format1 import test_format1
-from tests.harness import internals
+from tests.harness import internals, stored
 from tests.objects.kinds import anatomy
 from tests.objects.test_fidelity import Graph, arrays, scalars, zones
 from tests.shop import Abort, Item, User, get, listed, put, users_table
@@ -402,8 +401,6 @@ def test_all_that_the_first_release_stored_comes_through(copy_of, location, tmp_
             for part in (test_format1.check_objects, test_format1.check_containers, test_format1.check_files):
                 await part(tx)
 
-    with tarfile.open(test_format1.HERE / "folder.tar.gz") as archive:
-        archive.extractall(tmp_path, filter="data")
-    (tmp_path / "shop").rename(tmp_path / "source.db")
+    stored.folder_from(test_format1.HERE, tmp_path).rename(tmp_path / "source.db")
     copy_of(None)
     with_database(location, check)

@@ -1,7 +1,7 @@
 """A database in a PostgreSQL schema, as a `Backend`. Importing this needs asyncpg.
 
-`session` is the only module that knows the driver, and `schema` has the format. `tables` reads, `writer`
-appends, and `follower` keeps up with other processes. This module puts them together.
+`session` is the only module that knows the driver, and `schema` has the format. `tables` reads,
+`table_writer` appends, and `follower` keeps up with other processes. This module puts them together.
 """
 
 import logging
@@ -194,50 +194,40 @@ class PostgresBackend:
     restore_reserve = free_reserve
 
     def lock_maintenance(self, *, wait: bool = True) -> Callable[[], None]:
-        session = self._connect()
-        self._maintenance_sessions.add(session)
-        key = self._address.lock_key("upkeep")
-
-        def end() -> None:
-            self._maintenance_sessions.discard(session)
-            with closing(session), suppress(StorageError):
-                if self._has_dead_rows:
-                    # Makes what a pack removed free for reuse now, not when autovacuum comes by.
-                    self._has_dead_rows = False
-                    for table in TABLES:
-                        session.query(f"VACUUM (SKIP_LOCKED) {{schema}}.{table}", extra_seconds=None)
-                # Closing would release it too, but only some time after this has returned.
-                session.query("SELECT pg_advisory_unlock($1)", key)
-
-        try:
-            tick = self._waits.ticker(session, "upkeep")
-            while not session.query("SELECT pg_try_advisory_lock($1)", key)[0][0]:
-                if not wait:
-                    raise WouldBlock
-                with suppress(Busy):
-                    session.query_ticking(tick, "SELECT pg_advisory_lock($1)", key)
-                    break
-            return end
-        except BaseException:
-            self._maintenance_sessions.discard(session)
-            session.close()
-            raise
+        with ExitStack() as held:
+            session = self._lock_on_own_session(held, "upkeep", wait=wait)
+            held.callback(self._end_maintenance, session)
+            return held.pop_all().close
 
     def lock_job(self, name: str) -> Callable[[], None]:
-        session, key = self._connect(), self._address.lock_key(name)
+        with ExitStack() as held:
+            self._lock_on_own_session(held, name, wait=False)
+            return held.pop_all().close
+
+    def _lock_on_own_session(self, held: ExitStack, purpose: str, *, wait: bool) -> Session:
+        """Closing `held` ends the session, and with it the lock."""
+        session = held.enter_context(closing(self._connect()))
         self._maintenance_sessions.add(session)
+        held.callback(self._maintenance_sessions.discard, session)
+        key, tick = self._address.lock_key(purpose), self._waits.ticker(session, purpose)
+        while not session.query("SELECT pg_try_advisory_lock($1)", key)[0][0]:
+            if not wait:
+                raise WouldBlock
+            with suppress(Busy):
+                session.query_ticking(tick, "SELECT pg_advisory_lock($1)", key)
+                break
+        return session
 
-        def end() -> None:
-            self._maintenance_sessions.discard(session)
-            session.close()
-
-        try:
-            if session.query("SELECT pg_try_advisory_lock($1)", key)[0][0]:
-                return end
-            raise WouldBlock
-        except BaseException:
-            end()
-            raise
+    def _end_maintenance(self, session: Session) -> None:
+        self._maintenance_sessions.discard(session)  # Or `close` might end it while this thread uses it.
+        with suppress(StorageError):
+            if self._has_dead_rows:
+                # Makes what a pack removed free for reuse now, not when autovacuum comes by.
+                self._has_dead_rows = False
+                for table in TABLES:
+                    session.query(f"VACUUM (SKIP_LOCKED) {{schema}}.{table}", extra_seconds=None)
+            # Closing would release it too, but only some time after this has returned.
+            session.query("SELECT pg_advisory_unlock($1)", self._address.lock_key("upkeep"))
 
     def check(self, progress: Progress, read: Callable[[Logged], None] | None = None) -> list[str]:
         with closing(self._connect()) as session:

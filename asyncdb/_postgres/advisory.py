@@ -152,7 +152,7 @@ class Pins:
     """Pins are shared advisory locks: they need no right to write, and they end with their session.
 
     The session holds one lock that names the schema, one for each format after the first that it knows, and
-    one whose two keys spell the tid.
+    one whose two keys make up the tid.
     """
 
     def __init__(self, session: Session, pool: Pool) -> None:

@@ -85,7 +85,10 @@ class Writer:
     def unlock(self) -> None:
         if self._holder is not None:
             self._holder = None
-            self._release()
+            try:
+                self._session.query(UNLOCK)
+            except Error:
+                self._session.close()
 
     def append(self, transactions: Sequence[Logged], *, keep_lock: bool) -> None:
         if self._holder is None:
@@ -159,12 +162,6 @@ class Writer:
         # The wait may have been for a table, with the lock already taken, and no rollback releases that.
         self._session.query(UNLOCK)
         advisory.evict_hung_holder(self._session, self._key)
-
-    def _release(self) -> None:
-        try:
-            self._session.query(UNLOCK)
-        except Error:
-            self._session.close()
 
     def _send(
         self, known: int, commits: list[CommitRow], parts: list[list[RecordRow]], keep_lock: bool

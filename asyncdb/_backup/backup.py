@@ -16,9 +16,8 @@ from asyncdb._admin.copying import TargetBusy, target_factory
 from asyncdb._admin.job import Job, maintenance_lock
 from asyncdb._backup.bucket import Address, Unavailable, s3_address
 from asyncdb._backup.bucket_copy import BucketCopy
-from asyncdb._backup.copy_keys import CopyKeys
 from asyncdb._backup.database_copy import DatabaseCopy
-from asyncdb._backup.extract import Extract, Overtaken
+from asyncdb._backup.extract import CopyKeys, Extract, Overtaken
 from asyncdb._errors import BusyError, DatabaseClosedError, Error, StorageError
 from asyncdb._location import Location, without_passwords
 from asyncdb._model import Progress

@@ -17,8 +17,8 @@ import anyio
 from asyncdb._admin.job import Job, maintenance_lock
 from asyncdb._backup import piece
 from asyncdb._backup.bucket import Address, Bucket
-from asyncdb._backup.copy_keys import CopyKeys
 from asyncdb._backup.extract import (
+    CopyKeys,
     Extract,
     Overtaken,
     PackState,

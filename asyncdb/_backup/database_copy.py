@@ -7,8 +7,8 @@ from functools import partial
 
 from asyncdb._admin.copying import Copier, TargetBusy, keep_key_current, opened_target
 from asyncdb._admin.job import Job, last_visible, ledger_at, maintenance_lock
-from asyncdb._backup.copy_keys import CopyKeys
 from asyncdb._backup.extract import (
+    CopyKeys,
     Extract,
     PackState,
     diverged,

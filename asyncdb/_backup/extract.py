@@ -11,15 +11,18 @@ These commits are plain. An encrypted copy seals them last, since a seal binds a
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from hashlib import sha256
 
 from asyncdb._admin.copying import with_ledger
 from asyncdb._admin.job import ledger_at
 from asyncdb._blobs.block_store import MissingBlock
-from asyncdb._encryption.keyring import Keyring
+from asyncdb._encryption.encrypted import EncryptedBackend
+from asyncdb._encryption.keyring import Keyring, check_key, keyring_of
 from asyncdb._errors import FormatError, PackedError
-from asyncdb._model import LEDGER_OID, Logged
+from asyncdb._model import LEDGER_OID, Identity, Logged
 from asyncdb._store.backend import Backend
+from asyncdb._txn.core import Core
 from asyncdb._txn.extension import HIDDEN
 from asyncdb._txn.ledger import Ledger
 from asyncdb._txn.moments import text_of, tid_meant
@@ -154,3 +157,30 @@ def diverged(target: str, source: Backend) -> FormatError:
     return refusal(
         target, f"has commits that {source.location} lacks: it was written to or packed, or is newer"
     )
+
+
+class CopyKeys:
+    """Which keys a backup has: none, its source's, or its own, which `key` wraps. Its methods block."""
+
+    def __init__(self, core: Core, key: bytes | None) -> None:
+        if key is not None:
+            check_key(key)
+        self._core, self._key = core, key
+        self._own: Keyring | None = None
+
+    def current(self) -> Keyring | None:
+        """The source's are read anew, since any process may have changed the key that wraps them."""
+        source = self._core.backend
+        if self._key is not None:
+            self._own = self._own or Keyring.new(self._key, self._core.blob_key)
+            return self._own
+        if not isinstance(source, EncryptedBackend):
+            return None
+        return replace(source.keyring, wrapped=source.stored_key() or source.keyring.wrapped)
+
+    def adopt(self, present: Identity, location: str) -> Keyring | None:
+        """Goes on with the keys of the backup that is there, or raises `WrongKeyError`."""
+        keyring = keyring_of(present, self.current(), location)
+        if keyring is not None and self._key is not None:
+            self._own = keyring
+        return keyring

@@ -17,8 +17,7 @@ from typing import Protocol
 
 from asyncdb._attrs.metadata_files import FOLDER, LOCK, TREE, Pair, TooWinding, TreeFile, current_tag, rotate
 from asyncdb._attrs.metadata_journal import SMALLEST_ENTRY, Operation
-from asyncdb._attrs.metadata_replay import replay
-from asyncdb._attrs.metadata_tree import Attributes, Entries
+from asyncdb._attrs.metadata_tree import Attributes, Entries, replay
 from asyncdb._model import OnWait, WouldBlock, wait_for_ever
 from asyncdb._store.disk import Disk, storage_errors
 from asyncdb._store.locks import LockFile

@@ -1,8 +1,8 @@
 """`tx.attrs`: one transaction's view of the hidden container of attributes, and the edit that commits it."""
 
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple, cast
 
 from asyncdb import _limits
 from asyncdb._attrs import entries
@@ -10,8 +10,7 @@ from asyncdb._attrs.entries import (
     as_text,
     checked_key,
     checked_value,
-    file_store_path,
-    object_store_path,
+    store_path_of,
 )
 from asyncdb._attrs.keeper import AttributeKeeper
 from asyncdb._attrs.metadata_journal import Copy, Operation, Remove, Set, Unset
@@ -29,10 +28,11 @@ from asyncdb._objects.persistent import Persistent, get_oid, txn_of
 ORPHANS_AT_ONCE = 4096
 
 
-class AttributesHost(Host, Protocol):
-    """The transaction."""
-
-    at: int
+class Attribute(NamedTuple):
+    target: int | str
+    """An oid or a path."""
+    key: str
+    value: str | list[str]
 
 
 class AttributeEdit(NamedTuple):
@@ -133,7 +133,7 @@ class AttributeMap:
 
     __slots__ = ("_keeper", "_txn")
 
-    def __init__(self, txn: AttributesHost, keeper: AttributeKeeper | None) -> None:
+    def __init__(self, txn: Host, keeper: AttributeKeeper | None) -> None:
         self._txn = txn
         self._keeper = keeper
 
@@ -159,15 +159,15 @@ class AttributeMap:
 
     async def copy(self, source: str, destination: str) -> None:
         """Replaces all at and below `destination`. Neither path may lie within the other."""
-        await self._replace(entries.file_store_path(destination), entries.file_store_path(source))
+        await self._replace(store_path_of(destination), store_path_of(source))
 
     async def move(self, source: str, destination: str) -> None:
-        target = entries.file_store_path(destination)
-        await self._replace(target, entries.file_store_path(source), keep_source=False)
+        target = store_path_of(destination)
+        await self._replace(target, store_path_of(source), keep_source=False)
 
     async def remove(self, path: str) -> None:
         """All at and below `path`."""
-        await self._replace(entries.file_store_path(path), None)
+        await self._replace(store_path_of(path), None)
 
     async def restore(self, before: Host, keys: set[bytes]) -> None:
         """Puts those entries back as `before` has them."""
@@ -220,7 +220,7 @@ class Attributes:
 
     __slots__ = ("_map", "_txn")
 
-    def __init__(self, txn: AttributesHost, keeper: AttributeKeeper | None) -> None:
+    def __init__(self, txn: Host, keeper: AttributeKeeper | None) -> None:
         self._txn = txn
         self._map = AttributeMap(txn, keeper)
 
@@ -242,7 +242,7 @@ class Attributes:
             oid = get_oid(target)
             if oid is None or txn_of(target) is txn or not await txn.exists(oid):
                 # This refuses another transaction's object, unless it is stored in this one's view.
-                store_path = object_store_path(await txn.call(self._adopt, target))
+                store_path = store_path_of(await txn.call(self._adopt, target))
         assert store_path is not None
         self._map.write(Set(store_path, encoded_key, encoded_value))
 
@@ -263,7 +263,7 @@ class Attributes:
         if txn.must_yield():
             await txn.pause()
         if isinstance(target, str):
-            return file_store_path(check_path(target))
+            return store_path_of(check_path(target))
         if not isinstance(target, Persistent):
             raise TypeError(
                 "An attribute's target is a path such as '/images/ada.png', or a persistent object, not a "
@@ -272,7 +272,14 @@ class Attributes:
         owner, oid = txn_of(target), get_oid(target)
         if owner is not None and not txn.blob_source.is_same_database(owner.blob_source):
             txn.check_own(target)
-        return None if oid is None else object_store_path(oid)
+        return None if oid is None else store_path_of(oid)
+
+
+async def stored_attributes(txn: Host, low: bytes = b"", high: bytes = b"\xff") -> AsyncIterator[Attribute]:
+    """Those whose entries' keys lie in that range, without the transaction's changes; by default, all."""
+    async for keys, found in Scan(View[bytes](txn, ATTRIBUTES_OID), low, high):
+        for key, entry in zip(keys, found, strict=True):
+            yield Attribute(*entries.target_and_key(key), as_text(entries.decode_entry(entry)))
 
 
 async def drop_orphans(

@@ -15,12 +15,11 @@ OBJECTS = b"/objects"
 _STRING, _LIST = RAW + b"S", RAW + b"L"
 
 
-def file_store_path(path: str) -> bytes:
-    return FILES + path.removesuffix("/").encode()
-
-
-def object_store_path(oid: int) -> bytes:
-    return b"%s/%d" % (OBJECTS, oid)
+def store_path_of(target: int | str) -> bytes:
+    """Of an oid or a path."""
+    return (
+        FILES + target.removesuffix("/").encode() if isinstance(target, str) else b"%s/%d" % (OBJECTS, target)
+    )
 
 
 def subtree_range(store_path: bytes) -> tuple[bytes, bytes]:
@@ -46,16 +45,15 @@ def oid_at(store_path: bytes) -> int:
     return int(store_path[len(OBJECTS) + 1 :])
 
 
-def target_at(store_path: bytes) -> int | str:
-    """The oid or the path."""
-    return oid_at(store_path) if store_path.startswith(OBJECTS) else store_path[len(FILES) :].decode() or "/"
+def target_and_key(stored_key: bytes) -> tuple[int | str, str]:
+    path, key = split_key(stored_key)
+    return oid_at(path) if path.startswith(OBJECTS) else path[len(FILES) :].decode() or "/", key.decode()
 
 
 def describe_key(stored_key: bytes) -> str:
-    store_path, key = split_key(stored_key)
-    target = target_at(store_path)
+    target, key = target_and_key(stored_key)
     name = f"object {target}" if isinstance(target, int) else repr(target)
-    return f"the attribute {key.decode()!r} of {name}"
+    return f"the attribute {key!r} of {name}"
 
 
 def encode_entry(value: Value) -> bytes:

@@ -12,18 +12,13 @@ from typing import NamedTuple
 from asyncdb._attrs import metadata_journal as journal
 from asyncdb._attrs import metadata_tree
 from asyncdb._attrs.metadata_journal import (
-    HEADER,
     WORD,
     Copy,
-    Mark,
     Operation,
     Remove,
     Set,
     Unset,
     Value,
-    decode_mark,
-    encode_header,
-    encode_mark,
     journal_name,
 )
 from asyncdb._attrs.metadata_tree import (
@@ -33,13 +28,9 @@ from asyncdb._attrs.metadata_tree import (
     ROTATED_OFFSET,
     Attributes,
     Entries,
-    Footer,
     Tree,
-    decode_footer,
-    encode_footer,
     page_checksum,
     page_count,
-    write_tree,
 )
 from asyncdb._model import OnWait, WouldBlock
 from asyncdb._store.disk import Disk, File, Mode
@@ -68,13 +59,13 @@ ATTEMPTS = 5
 
 def write_tree_file(file: File, entries: Callable[[], Entries], tag: int, tid: int) -> int:
     """Fills an empty file with a tree and its checksums, and returns the tree's size. Does not sync."""
-    size = write_tree(entries, file.write, tag, int(time.time()))
+    size = metadata_tree.write_tree(entries, file.write, tag, int(time.time()))
     checksums = bytearray()
     for start in range(0, size, 64 * PAGE_SIZE):
         pages = file.read(start, min(64 * PAGE_SIZE, size - start))
         for at in range(0, len(pages), PAGE_SIZE):
             checksums += page_checksum(tag, (start + at) // PAGE_SIZE, pages[at : at + PAGE_SIZE])
-    file.write(size, checksums + encode_footer(Footer(tid, size, tag)))
+    file.write(size, checksums + metadata_tree.encode_footer(metadata_tree.Footer(tid, size, tag)))
     return size
 
 
@@ -86,7 +77,7 @@ class TreeFile:
         self._file = file
         file_size = file.size()
         footer = file.read(max(0, file_size - FOOTER.size), FOOTER.size)
-        self.tid, self._size, self.tag = decode_footer(footer, file_size)
+        self.tid, self._size, self.tag = metadata_tree.decode_footer(footer, file_size)
         self.pages = NodeCache[int, bytes](budget.share(CACHE_SHARE), lambda _, page: len(page), budget)
         self._nowait_reads: int | None = None
         try:
@@ -160,9 +151,9 @@ class JournalFile:
         self.size = file.size()
         self.tid = tid
         self._tag = tag
-        journal.decode_header(file.read(0, HEADER.size), tag, self.size)
+        journal.decode_header(file.read(0, journal.HEADER.size), tag, self.size)
         # By entry: where it starts (and last, where the next will), its CRC, its hash, the next in its chain.
-        self._offsets = array("I", [HEADER.size])
+        self._offsets = array("I", [journal.HEADER.size])
         self._crcs = array("I")
         self._hashes = array("I")
         self._links = array("i")
@@ -179,7 +170,7 @@ class JournalFile:
 
     def follow(self, most: int) -> bool:
         """Indexes up to `most` of the entries that others have appended. True if none is left."""
-        count = journal.decode_header(self.file.read(0, HEADER.size), self._tag, self.size)
+        count = journal.decode_header(self.file.read(0, journal.HEADER.size), self._tag, self.size)
         chunk, at = b"", 0
         for _ in range(min(most, count - len(self._links))):
             size = int.from_bytes(chunk[at : at + WORD.size])
@@ -209,7 +200,7 @@ class JournalFile:
                 return False
             crc = zlib.crc32(entry, crc)
             entries.append((entry, operation))
-        mark = encode_mark(Mark(self.tid, tid, crc))
+        mark = journal.encode_mark(journal.Mark(self.tid, tid, crc))
         entries.append((journal.encode_entry(mark, seconds), mark))
         if len(entries[-1][0]) > room:
             return False
@@ -240,7 +231,7 @@ class JournalFile:
         number = len(self._links)
         self._offsets.append(self._offsets[-1] + len(entry))
         self._crcs.append(int.from_bytes(entry[4:8]))
-        if mark := decode_mark(operation):
+        if mark := journal.decode_mark(operation):
             if (mark.previous, mark.crc) != (self.tid, self._commit_crc):
                 raise ValueError("a commit in the journal does not follow from the one before")
             self._hashes.append(0)
@@ -397,13 +388,11 @@ def rotate(
         with ExitStack() as files:
             old_tree = _open_if_there(disk, TREE, files)
             if old_tag is not None:
-                journal = LockFile(
-                    disk, journal_name(TREE, old_tag), "the attribute journal", "write", on_wait
-                )
-                files.callback(journal.close)
+                lock = LockFile(disk, journal_name(TREE, old_tag), "the attribute journal", "write", on_wait)
+                files.callback(lock.close)
                 # Its holder only appends, so it has been stopped if that takes long.
                 with suppress(FileNotFoundError):
-                    files.enter_context(journal.holding(give_up=soon))
+                    files.enter_context(lock.holding(give_up=soon))
             disk.rename(temporary, TREE)
             if sync:
                 disk.sync_folder(FOLDER)
@@ -423,7 +412,7 @@ def _make_journal(disk: Disk, tag: int, tree_size: int) -> None:
     size = min(max(2 * tree_size, SMALLEST_JOURNAL), LARGEST_JOURNAL)
     with closing(disk.open(journal_name(TREE, tag), "new")) as file:
         file.truncate(size)
-        file.write(0, encode_header(tag, size))
+        file.write(0, journal.encode_header(tag, size))
 
 
 def _open_if_there(disk: Disk, path: str, files: ExitStack) -> File | None:
@@ -439,3 +428,23 @@ def _remove_leftovers(disk: Disk, tag: int | None) -> None:
         path = f"{FOLDER}/{name}"
         if path.startswith(f"{TREE}-") and (tag is None or path != journal_name(TREE, tag)):
             disk.remove(path)
+
+
+def dump_tree(disk: Disk, path: str) -> Entries:
+    """Whoever wrote it. Raises `ValueError` on damage. One that stays marked as rotated is read as it is."""
+    for _ in range(ATTEMPTS):
+        with closing(disk.open(path, "read")) as file:
+            tree, entries = _read_tree(file), b""
+            name = journal_name(path, tree.header.tag)
+            with suppress(FileNotFoundError), closing(disk.open(name, "read")) as beside:
+                entries = beside.read(0, beside.size())
+            if not metadata_tree.decode_header(file.read(0, metadata_tree.HEADER.size)).rotated:
+                break
+    return metadata_tree.replay(tree, journal.read_journal(entries, tree.header.tag))
+
+
+def _read_tree(file: File) -> Tree:
+    data = file.read(0, file.size())
+    if data[-FOOTER.size :].startswith(metadata_tree.FOOTER_MAGIC):
+        TreeFile(file).check()
+    return Tree(lambda offset, length: data[offset : offset + length], len(data))

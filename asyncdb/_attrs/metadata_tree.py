@@ -16,7 +16,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple, TypeVar
 
-from asyncdb._attrs.metadata_journal import WORD, Value
+from asyncdb._attrs.metadata_journal import WORD, Copy, Operation, Set, Unset, Value
 
 MAGIC = b"\xda\x1ameta"
 VERSION = b"\x01\x00"
@@ -42,6 +42,7 @@ Write = Callable[[int, bytes], None]
 
 LARGEST_TREE = 2**32 - 1
 _BUFFERED = 256 * 1024
+_ROOT_ENTRY = 0
 _ROOT_NAME = b"/\0\0\0"
 
 PAGE_SIZE = 4096
@@ -69,7 +70,7 @@ def decode_header(data: bytes) -> Header:
     return Header(bool(rotated), tag, root, keywords)
 
 
-def parts_of(path: bytes) -> list[bytes]:
+def _parts_of(path: bytes) -> list[bytes]:
     return [part for part in path.split(b"/") if part]
 
 
@@ -94,7 +95,7 @@ class Tree:
         children = self._folders.get(folder)
         if children is None:
             children = self._root_children
-            for part in parts_of(folder):
+            for part in _parts_of(folder):
                 children = self._child(children, part)[0]
             _remember(self._folders, folder, children)
         return self._attributes(self._child(children, name)[1])
@@ -405,3 +406,76 @@ def decode_footer(data: bytes, file_size: int) -> Footer:
         if data == encode_footer(footer) and file_size == footer.tree_size + checksums + FOOTER.size:
             return footer
     raise ValueError("the tree's footer is missing or fails its checksum")
+
+
+# A tree with its journal applied, in memory
+
+
+def replay(tree: Tree, operations: Iterable[Operation]) -> Iterator[tuple[bytes, Attributes]]:
+    """The paths that have attributes, sorted part by part. Raises `ValueError` if the tree is damaged."""
+    entries = _Entries(tree)
+    for operation in operations:
+        entries.apply(operation)
+    return entries.walk()
+
+
+class _Entries:
+    """Entries are numbers, which spares the many that have no children an object of their own."""
+
+    def __init__(self, tree: Tree) -> None:
+        self._attributes: list[Attributes] = []
+        self._children: dict[int, dict[bytes, int]] = {}
+        ancestors: list[int] = []
+        for depth, name, attributes in tree.walk():
+            del ancestors[depth:]
+            entry = self._new(attributes)
+            if ancestors:
+                self._children.setdefault(ancestors[-1], {})[name] = entry
+            ancestors.append(entry)
+
+    def apply(self, operation: Operation) -> None:
+        entry = self._find(operation.path)
+        if isinstance(operation, Set):
+            self._attributes[entry][operation.key] = operation.value
+        elif isinstance(operation, Unset):
+            self._attributes[entry].pop(operation.key, None)
+        else:
+            new = self._clone(self._find(operation.source)) if isinstance(operation, Copy) else self._new({})
+            self._attributes[entry] = self._attributes[new]
+            self._children[entry] = self._children.pop(new, {})
+
+    def walk(self) -> Iterator[tuple[bytes, Attributes]]:
+        names: list[bytes] = []
+        waiting = [(0, b"", _ROOT_ENTRY)]
+        while waiting:
+            depth, name, entry = waiting.pop()
+            names[depth:] = [name]
+            if self._attributes[entry]:
+                yield b"/".join(names) or b"/", self._attributes[entry]
+            children = sorted(self._children.get(entry, {}).items(), reverse=True)
+            waiting.extend((depth + 1, name, child) for name, child in children)
+
+    def _new(self, attributes: Attributes) -> int:
+        self._attributes.append(attributes)
+        return len(self._attributes) - 1
+
+    def _find(self, path: bytes) -> int:
+        """The entry at `path`, which is made if it is not there."""
+        entry = _ROOT_ENTRY
+        for part in _parts_of(path):
+            children = self._children.setdefault(entry, {})
+            if part not in children:
+                children[part] = self._new({})
+            entry = children[part]
+        return entry
+
+    def _clone(self, source: int) -> int:
+        top = self._new(dict(self._attributes[source]))
+        waiting = [(source, top)]
+        while waiting:
+            original, clone = waiting.pop()
+            for name, child in self._children.get(original, {}).items():
+                new = self._new(dict(self._attributes[child]))
+                self._children.setdefault(clone, {})[name] = new
+                waiting.append((child, new))
+        return top

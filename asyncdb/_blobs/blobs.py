@@ -3,11 +3,8 @@
 import inspect
 import io
 import os
-import threading
-import weakref
 from collections import deque
-from collections.abc import AsyncIterable, Awaitable, Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import AsyncIterable, Awaitable, Callable
 from functools import partial
 from itertools import islice
 from typing import Protocol, Self, TypeAlias
@@ -20,8 +17,7 @@ from asyncdb._blobs.block import BLOCK_SIZE, Descriptor, decode_descriptor, enco
 from asyncdb._blobs.block_store import BlockStore, FileReader, FileWriter, MissingBlock
 from asyncdb._blobs.cipher import Cipher
 from asyncdb._blobs.listing import Listings
-from asyncdb._blobs.listing_format import listing_record, listing_root
-from asyncdb._blobs.reach import HashSet, block_names
+from asyncdb._blobs.reach import Uploads, block_names
 from asyncdb._errors import PackedError
 from asyncdb._model import WouldBlock
 from asyncdb._objects.blob import Blob, bind, unbind
@@ -37,8 +33,6 @@ _NAMES_PER_QUERY = 1024
 Buffer: TypeAlias = bytes | bytearray | memoryview
 PackedSince: TypeAlias = Callable[[int], Awaitable[bool]]
 """Whether a pack may have removed what was there at a tid."""
-
-NAME_SIZE = 32
 
 
 class AsyncReadable(Protocol):
@@ -93,10 +87,8 @@ class BlobStore:
             pass
         return await self._storage.call(self.listings.scan, root, start, stop, limit)
 
-    def edit_listing(self, record: bytes | None, files: Mapping[bytes, bytes | None]) -> bytes:
-        """Blocks. See `Draft.edit_listing`."""
-        edits = {path: decode_descriptor(file) if file else None for path, file in files.items()}
-        return listing_record(self.listings.edit(listing_root(record), edits))
+    async def path_before(self, root: Descriptor | None, stop: bytes) -> bytes | None:
+        return await self._storage.call(self.listings.path_before, root, stop)
 
     def check_whole(self, descriptor: bytes) -> None:
         """Blocks. Raises `PackedError` if a block of the blob is gone."""
@@ -274,62 +266,3 @@ class _Stream:
         self._start = end
         if end == self._stop:
             storage.release(self._pin)
-
-
-class Upload:
-    __slots__ = ("__weakref__", "names")
-
-    def __init__(self) -> None:
-        self.names = bytearray()
-
-
-class Uploads:
-    """This open database's uploads that no commit refers to yet. A pack spares their blocks.
-
-    Only threads take the lock. What the event loop does here is single steps on a dict.
-    """
-
-    def __init__(self) -> None:
-        self.freeing = threading.Lock()
-        """While it is held, no upload comes to need another block."""
-        self._watchers = weakref.WeakSet[HashSet]()
-        # A running upload is under a token of its own, and a finished one under its descriptor.
-        self._spared = weakref.WeakValueDictionary[object, Upload]()
-
-    @contextmanager
-    def running(self) -> Iterator[Upload]:
-        token = object()
-        upload = self._spared[token] = Upload()
-        try:
-            yield upload
-        finally:
-            del self._spared[token]
-
-    def announce(self, upload: Upload, names: Iterable[bytes]) -> None:
-        """Blocks. Call it before storing the blocks: they may be there already, and about to be freed."""
-        with self.freeing:
-            for name in names:
-                upload.names += name
-                for needed in self._watchers:
-                    needed.add(name)
-
-    def finished(self, upload: Upload, blob: Blob) -> None:
-        """Spares the upload until `blob` is committed or dropped."""
-        shared = self._spared.setdefault(unbind(blob)[0], upload)
-        # The finalizer is there only to hold the upload as long as the blob lives.
-        weakref.finalize(blob, id, shared)
-
-    def committed(self, descriptors: Iterable[bytes]) -> None:
-        for descriptor in descriptors:
-            self._spared.pop(descriptor, None)
-
-    def watch(self) -> HashSet:
-        """Hold `freeing`. The names of the blocks that uploads need, and gain for as long as it is kept."""
-        needed = HashSet()
-        for reference in self._spared.valuerefs():
-            if upload := reference():
-                names = bytes(upload.names)
-                for at in range(0, len(names), NAME_SIZE):
-                    needed.add(names[at : at + NAME_SIZE])
-        self._watchers.add(needed)
-        return needed

@@ -24,8 +24,7 @@ from typing import TypeVar
 
 from asyncdb._blobs.block import BLOCK_SIZE
 from asyncdb._blobs.extent import STAMP_SIZE, UNIT, Extent, Head, extent_units
-from asyncdb._blobs.space import Extents, Space, fill_map
-from asyncdb._blobs.space_map import FTREE, NAME_LEVELS, BadPage, SpaceMap
+from asyncdb._blobs.space import FTREE, NAME_LEVELS, BadPage, Extents, Space, SpaceMap, fill_map
 from asyncdb._errors import CorruptionError, Error, ReadOnlyError, StorageError, corruption
 from asyncdb._model import OnWait, Progress, wait_for_ever
 from asyncdb._store.batching import batched

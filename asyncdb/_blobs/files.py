@@ -25,8 +25,6 @@ PAGE = 256
 class FilesHost(Host, Protocol):
     """The transaction. Its `blob_source` is a `BlobStore`."""
 
-    at: int
-
     def uses_blob(self, descriptor: bytes, seen_at: int) -> None:
         """Has the commit make sure that no pack has removed it."""
 
@@ -130,14 +128,33 @@ class FileView:
                 self._txn.uses_blob(descriptor, file.seen_at)
         return FileEdit(files) if files else None
 
+    async def blob(self, path: str) -> Blob | None:
+        file = await self.get(_key(path))
+        return file and _blob(self._txn, file)
+
+    # As the transaction began with them. These add nothing to the read set.
+
     async def stored(self, start: bytes, stop: bytes, limit: int) -> list[tuple[bytes, Descriptor]]:
-        """As the transaction began with them. It adds nothing to the read set."""
-        txn = self._txn
-        if txn.must_yield():
-            await txn.pause()
+        if self._txn.must_yield():
+            await self._txn.pause()
+        return await self._blobs.scan_listing(await self._listing(), start, stop, limit)
+
+    async def stored_blobs(self, start: bytes = b"/", stop: bytes = b"0") -> AsyncIterator[tuple[str, Blob]]:
+        """Those whose paths lie in that range; by default, all."""
+        size = 1
+        while page := await self.stored(start, stop, size):
+            for path, descriptor in page:
+                yield path.decode(), _blob(self._txn, File(descriptor, self._txn.at))
+            start, size = page[-1][0] + b"\0", min(PAGE, 4 * size)
+
+    async def stored_before(self, stop: bytes) -> bytes | None:
+        """The last path that is less than `stop`."""
+        return await self._blobs.path_before(await self._listing(), stop)
+
+    async def _listing(self) -> Descriptor | None:
         if self._root is None:
-            self._root = (listing_root(await txn.record(FILES_OID)),)
-        return await self._blobs.scan_listing(self._root[0], start, stop, limit)
+            self._root = (listing_root(await self._txn.record(FILES_OID)),)
+        return self._root[0]
 
 
 class Scan:
@@ -223,10 +240,9 @@ class Files:
     async def get(self, path: str) -> Blob:
         """The blob of the file at `path`. Raises `FileNotFoundError` if there is none."""
         self._txn.check_open()
-        file = await self._view.get(_key(check_path(path)))
-        if file is None:
+        if (blob := await self._view.blob(check_path(path))) is None:
             raise FileNotFoundError(errno.ENOENT, "The database has no such file", path)
-        return _blob(self._txn, file)
+        return blob
 
     def list(self, folder: str = "/") -> AsyncIterator[tuple[str, Blob]]:
         """The path and blob of each file at any depth below `folder`, sorted by path."""

@@ -7,7 +7,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, islice, pairwise
 
-from asyncdb._blobs.block import Address, Descriptor, Kind
+from asyncdb._blobs.block import Address, Descriptor, Kind, decode_descriptor
 from asyncdb._blobs.block_store import BlockBatch, BlockStore
 from asyncdb._blobs.listing_format import (
     Node,
@@ -19,6 +19,8 @@ from asyncdb._blobs.listing_format import (
     encode_file,
     encode_node,
     encode_subtree,
+    listing_record,
+    listing_root,
 )
 from asyncdb._model import WouldBlock
 from asyncdb._store.node_cache import CacheBudget, NodeCache
@@ -34,31 +36,37 @@ Edit = tuple[bytes, Descriptor | None]
 class Listings:
     """Reads and edits the listings of one block store. Any thread may use it."""
 
-    def __init__(self, store: BlockStore, budget: CacheBudget | None = None, *, node_size: int = NODE_SIZE):
+    def __init__(self, store: BlockStore, budget: CacheBudget | None = None) -> None:
         budget = budget or CacheBudget()
         self._store = store
-        self._node_size = node_size
         self._cache: NodeCache[Address, Node] = NodeCache(budget.share(CACHE_SHARE), _weight, budget)
-
-    def get(self, root: Descriptor | None, path: bytes, *, wait: bool = True) -> Descriptor | None:
-        """Without `wait`, this and `scan` raise `WouldBlock` rather than read a node that is not cached."""
-        found = self.scan(root, path, path + b"\0", 1, wait=wait)
-        return found[0][1] if found else None
 
     def scan(
         self, root: Descriptor | None, start: bytes, stop: bytes, limit: int, *, wait: bool = True
     ) -> list[tuple[bytes, Descriptor]]:
-        """The first `limit` files with `start <= path < stop`."""
+        """The first `limit` files with `start <= path < stop`. Without `wait` it may raise `WouldBlock`."""
         return list(islice(self._scan(root.address, start, stop, wait), limit)) if root else []
+
+    def path_before(self, root: Descriptor | None, stop: bytes) -> bytes | None:
+        """The last path that is less than `stop`."""
+        node = self.node(root.address) if root else None
+        while node and (count := bisect_left(node.paths, stop)):
+            if node.is_leaf:
+                return node.paths[count - 1]
+            node = self.node(decode_subtree(node.items[count - 1]).address)
+        return None
+
+    def edit_record(self, record: bytes | None, files: Mapping[bytes, bytes | None]) -> bytes:
+        """As `edit`, from one record of `FILES_OID` to the next, and with the descriptors encoded."""
+        edits = {path: decode_descriptor(file) if file else None for path, file in files.items()}
+        return listing_record(self.edit(listing_root(record), edits))
 
     def edit(self, root: Descriptor | None, edits: Mapping[bytes, Descriptor | None]) -> Descriptor | None:
         """Stores the listing in which these paths have these files, or for `None` are gone."""
-        batch = BlockBatch(self._store)
-        written: dict[Address, Node] = {}
-        editor = _Editor(self, self._node_size, batch, written)
+        editor = _Editor(self, BlockBatch(self._store))
         subtree = editor.edit_root(self.node(root.address) if root else Node(True, [], []), edits)
-        batch.flush()
-        for address, node in written.items():
+        editor.batch.flush()
+        for address, node in editor.written.items():
             self._cache.add(address, node)
         return Descriptor(subtree.address, Kind.LISTING, subtree.paths, bytes(32)) if subtree else None
 
@@ -104,11 +112,10 @@ def read_node(store: BlockStore, address: Address) -> Node:
 class _Editor:
     """One batch of edits. A node that it returns may have any size: its parent splits or merges it."""
 
-    def __init__(self, listings: Listings, node_size: int, batch: BlockBatch, written: dict[Address, Node]):
+    def __init__(self, listings: Listings, batch: BlockBatch) -> None:
         self._listings = listings
-        self._node_size = node_size
-        self._batch = batch
-        self._written = written
+        self.batch = batch
+        self.written: dict[Address, Node] = {}
 
     def edit_root(self, root: Node, edits: Mapping[bytes, Descriptor | None]) -> Subtree | None:
         node = self._edit(root, sorted(edits.items()))
@@ -147,22 +154,22 @@ class _Editor:
     def _is_underfull(self, node: Node) -> bool:
         """An empty node is not: it just goes."""
         count = len(node.items)
-        return count == 1 or (count > 1 and sum(map(len, node.items)) < self._node_size // 4)
+        return count == 1 or (count > 1 and sum(map(len, node.items)) < NODE_SIZE // 4)
 
     def _child(self, branch: Node, index: int) -> Node:
         address = decode_subtree(branch.items[index]).address
-        return self._written.get(address) or self._listings.node(address)
+        return self.written.get(address) or self._listings.node(address)
 
     def _write(self, node: Node) -> Node:
         """Stores the items in as many nodes as they need, and returns a branch over those."""
         branch = Node(False, [], [])
-        for start, stop in pairwise(_cuts(node.items, self._node_size)):
+        for start, stop in pairwise(_cuts(node.items)):
             part = Node(node.is_leaf, node.paths[start:stop], node.items[start:stop])
-            if len(self._batch) >= _WRITE_BATCH:
-                self._batch.flush()
-                self._written.clear()
-            address = self._batch.add(encode_node(part.items))
-            self._written[address] = part
+            if len(self.batch) >= _WRITE_BATCH:
+                self.batch.flush()
+                self.written.clear()
+            address = self.batch.add(encode_node(part.items))
+            self.written[address] = part
             count = len(part.items) if part.is_leaf else count_paths(part.items)
             last = part.paths[-1] if part.is_leaf else decode_subtree(part.items[-1]).last
             branch.paths.append(part.paths[0])
@@ -193,16 +200,16 @@ def _joined(left: Node, right: Node) -> Node:
     return Node(left.is_leaf, left.paths + right.paths, left.items + right.items)
 
 
-def _cuts(items: Sequence[bytes], node_size: int) -> list[int]:
+def _cuts(items: Sequence[bytes]) -> list[int]:
     """Where even parts start and end. Each has two items or more, so that levels narrow upwards."""
     if not items:
         return []
     ends = list(accumulate(map(len, items)))
-    share = ends[-1] / -(-ends[-1] // node_size)
+    share = ends[-1] / -(-ends[-1] // NODE_SIZE)
     cuts = [0]
     while True:
         before = ends[cuts[-1] - 1] if cuts[-1] else 0
         cut = max(bisect_left(ends, before + share) + 1, cuts[-1] + 2)
-        if cut > len(items) - 2 or ends[-1] - ends[cut - 1] < node_size // 4:
+        if cut > len(items) - 2 or ends[-1] - ends[cut - 1] < NODE_SIZE // 4:
             return [*cuts, len(items)]
         cuts.append(cut)

@@ -1,9 +1,10 @@
-"""Which blocks the records need, for pack, backup and verify, and freeing the rest."""
+"""Which blocks the records and the uploads need, for pack, backup and verify, and freeing the rest."""
 
 import threading
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from itertools import islice
-from typing import Protocol
 
 from asyncdb import _record as record
 from asyncdb._blobs.block import NO_NAME, Address, Kind, decode_descriptor
@@ -12,10 +13,11 @@ from asyncdb._blobs.listing import read_node
 from asyncdb._blobs.listing_format import decode_file, decode_subtree
 from asyncdb._errors import CorruptionError
 from asyncdb._model import Logged, Progress
+from asyncdb._objects.blob import Blob, unbind
 from asyncdb._store.backend import Backend
 
+NAME_SIZE = 32
 REMEMBERED_NODES = 100_000
-
 SWEEP_STEP = 512
 
 
@@ -104,12 +106,63 @@ class HashSet:
         return bool(self._buckets)
 
 
-class UploadGuard(Protocol):
-    """See `Uploads`."""
+class Upload:
+    __slots__ = ("__weakref__", "names")
 
-    freeing: threading.Lock
+    def __init__(self) -> None:
+        self.names = bytearray()
 
-    def watch(self) -> HashSet: ...
+
+class Uploads:
+    """This open database's uploads that no commit refers to yet. A pack spares their blocks.
+
+    Only threads take the lock. What the event loop does here is single steps on a dict.
+    """
+
+    def __init__(self) -> None:
+        self.freeing = threading.Lock()
+        """While it is held, no upload comes to need another block."""
+        self._watchers = weakref.WeakSet[HashSet]()
+        # A running upload is under a token of its own, and a finished one under its descriptor.
+        self._spared = weakref.WeakValueDictionary[object, Upload]()
+
+    @contextmanager
+    def running(self) -> Iterator[Upload]:
+        token = object()
+        upload = self._spared[token] = Upload()
+        try:
+            yield upload
+        finally:
+            del self._spared[token]
+
+    def announce(self, upload: Upload, names: Iterable[bytes]) -> None:
+        """Blocks. Call it before storing the blocks: they may be there already, and about to be freed."""
+        with self.freeing:
+            for name in names:
+                upload.names += name
+                for needed in self._watchers:
+                    needed.add(name)
+
+    def finished(self, upload: Upload, blob: Blob) -> None:
+        """Spares the upload until `blob` is committed or dropped."""
+        shared = self._spared.setdefault(unbind(blob)[0], upload)
+        # The finalizer is there only to hold the upload as long as the blob lives.
+        weakref.finalize(blob, id, shared)
+
+    def committed(self, descriptors: Iterable[bytes]) -> None:
+        for descriptor in descriptors:
+            self._spared.pop(descriptor, None)
+
+    def watch(self) -> HashSet:
+        """Hold `freeing`. The names of the blocks that uploads need, and gain for as long as it is kept."""
+        needed = HashSet()
+        for reference in self._spared.valuerefs():
+            if upload := reference():
+                names = bytes(upload.names)
+                for at in range(0, len(names), NAME_SIZE):
+                    needed.add(names[at : at + NAME_SIZE])
+        self._watchers.add(needed)
+        return needed
 
 
 class BlockSweep:
@@ -123,7 +176,7 @@ class BlockSweep:
         self,
         backend: Backend,
         store: BlockStore,
-        uploads: UploadGuard,
+        uploads: Uploads,
         report: Progress,
         check: Callable[[], None],
     ) -> None:

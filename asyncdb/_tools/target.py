@@ -6,13 +6,14 @@ them, so nobody ever reads a part of an import.
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import reduce
 from typing import BinaryIO, cast
 
 from asyncdb import _record as record
 from asyncdb._admin.copying import BATCH_BYTES, Copier, opened_target
 from asyncdb._admin.job import Job, ledger_at
 from asyncdb._blobs.blobs import TRIP
-from asyncdb._blobs.block import decode_descriptor, encode_descriptor
+from asyncdb._blobs.block import encode_descriptor
 from asyncdb._blobs.block_store import BlockStore, FileWriter
 from asyncdb._blobs.cipher import Cipher, key_check
 from asyncdb._blobs.listing import Listings
@@ -114,10 +115,8 @@ class Target:
 
     def put_files(self, batches: Iterable[Mapping[bytes, bytes]]) -> None:
         """All of them, as descriptors by path."""
-        listings, root = Listings(self._blocks), None
-        for batch in batches:
-            root = listings.edit(root, {path: decode_descriptor(file) for path, file in batch.items()})
-        self.put(FILES_OID, listing_record(root))
+        listing = reduce(Listings(self._blocks).edit_record, batches, listing_record(None))
+        self.put(FILES_OID, listing)
 
     def has_record(self, oid: int) -> bool:
         """From this run, or from one that was interrupted."""

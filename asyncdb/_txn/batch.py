@@ -307,4 +307,4 @@ class _Draft:
 
     def edit_listing(self, listing: bytes | None, files: Mapping[bytes, bytes | None]) -> bytes:
         self.has_new_blocks = True
-        return self._blobs.edit_listing(listing, files)
+        return self._blobs.listings.edit_record(listing, files)

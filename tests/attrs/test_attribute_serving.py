@@ -16,8 +16,8 @@ import asyncdb
 from asyncdb._attrs import metadata_journal
 from asyncdb._attrs.attrs import AttributeMap
 from asyncdb._attrs.keeper import AttributeKeeper, AttributeLog
+from asyncdb._attrs.metadata_files import dump_tree
 from asyncdb._attrs.metadata_journal import Copy, Remove, Set, Unset
-from asyncdb._attrs.metadata_replay import dump_tree
 from asyncdb._store.real_disk import RealDisk
 from tests.attrs.metadata_model import applied, as_json, operations
 from tests.attrs.test_attributes import Abandon, Note, put, read

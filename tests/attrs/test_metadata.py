@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 from asyncdb._attrs import metadata_journal as journal
 from asyncdb._attrs import metadata_tree
 from asyncdb._attrs.metadata_journal import Copy, Remove, Set, Unset
-from asyncdb._attrs.metadata_replay import replay
-from asyncdb._attrs.metadata_tree import Tree, write_tree
+from asyncdb._attrs.metadata_tree import Tree, replay, write_tree
 from tests.attrs.metadata_model import applied, as_json, in_order, operations, paths
 
 TAG = 0x0A0B0C0D

@@ -6,10 +6,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from asyncdb._blobs import space, space_map
+from asyncdb._blobs import space
 from asyncdb._blobs.block_file import BLOCKS, BlockFile
 from asyncdb._blobs.ftree import read_ftree
-from asyncdb._blobs.space_map import FTREE, SUMS
+from asyncdb._blobs.space import FTREE, SUMS
 from asyncdb._errors import CorruptionError, ReadOnlyError
 from asyncdb._store.disk import read_file, tree_size
 from asyncdb._store.memory_disk import MemoryDisk
@@ -293,7 +293,7 @@ def test_several_clients_match_a_dict(script):
         patch.setattr(space, "CHECKPOINT_BLOCKS", 7)
         patch.setattr(space, "CHECKPOINT_UNITS", 300)
         patch.setattr(space, "OPEN_HOLES_PER_CLASS", 2)
-        patch.setattr(space_map, "CACHED_PAGES", 1)
+        patch.setattr(space, "CACHED_PAGES", 1)
         disk, model = MemoryDisk(), {}
         stores = [BlockFile(disk, read_only=read_only) for read_only in (False, False, True)]
         for turn, (action, who, picks) in enumerate(script):

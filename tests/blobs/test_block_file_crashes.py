@@ -11,7 +11,7 @@ import pytest
 
 from asyncdb._blobs import space
 from asyncdb._blobs.block_file import BLOCKS
-from asyncdb._blobs.space_map import FTREE
+from asyncdb._blobs.space import FTREE
 from asyncdb._errors import StorageError
 from asyncdb._store.real_disk import RealDisk
 from tests.blobs.test_block_file import block, bodies, ignore, names, opened

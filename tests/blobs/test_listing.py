@@ -1,9 +1,11 @@
 import random
+from unittest import mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from asyncdb._blobs import listing
 from asyncdb._blobs.block import Address, Descriptor, Kind, encode_descriptor
 from asyncdb._blobs.block_store import FileWriter
 from asyncdb._blobs.listing import Listings
@@ -24,6 +26,10 @@ def file(number):
 
 def files(numbers):
     return {b"/%06d" % number: file(number) for number in numbers}
+
+
+def get(listings, root, path, wait=True):
+    return dict(listings.scan(root, path, path + b"\0", 1, wait=wait)).get(path)
 
 
 def check_shape(listings, address):
@@ -49,14 +55,15 @@ runs = st.tuples(st.integers(0, 200), st.integers(1, 120), st.integers(1, 4), st
 @given(st.lists(st.lists(runs, max_size=3), min_size=3, max_size=8), st.integers(0, 200), st.integers(0, 99))
 def test_batches_of_edits_match_a_dict_and_leave_old_roots_whole(batches, start, length):
     store = new_store()
-    listings, root, model, history = Listings(store, node_size=800), None, {}, []
+    listings, root, model, history = Listings(store), None, {}, []
     for turn, batch in enumerate(batches):
         edits = {
             b"/%06d" % number: file(number + turn) if is_put else None
             for first, count, step, is_put in batch
             for number in range(first, first + count, step)
         }
-        root = listings.edit(root, edits)
+        with mock.patch.object(listing, "NODE_SIZE", 800):
+            root = listings.edit(root, edits)
         model = {path: each for path, each in sorted((model | edits).items()) if each}
         history.append((root, model))
     cold = Listings(store, CacheBudget(0))
@@ -64,14 +71,16 @@ def test_batches_of_edits_match_a_dict_and_leave_old_roots_whole(batches, start,
     for root, model in history:
         assert cold.scan(root, b"", END, 1000) == list(model.items())
         assert cold.scan(root, low, high, 9) == [pair for pair in model.items() if low <= pair[0] < high][:9]
-        assert cold.get(root, low) == model.get(low)
+        assert get(cold, root, low) == model.get(low)
+        assert cold.path_before(root, low) == max((path for path in model if path < low), default=None)
         assert (check_shape(cold, root.address)[1] if root else []) == list(model)
         assert (root.size if root else 0) == len(model)
 
 
 @pytest.mark.slow
-def test_nodes_split_as_files_come_and_merge_as_they_go():
-    listings, root = Listings(new_store(), node_size=1600), None
+def test_nodes_split_as_files_come_and_merge_as_they_go(monkeypatch):
+    monkeypatch.setattr(listing, "NODE_SIZE", 1600)
+    listings, root = Listings(new_store()), None
     numbers = random.Random(1).sample(range(400), 400)
     for number in numbers:
         root = listings.edit(root, files([number]))
@@ -96,7 +105,7 @@ def test_one_edit_or_lookup_touches_one_node_a_level():
     root = Listings(store).edit(None, files(range(5000)))
     store.blocks.writes.clear()
     store.blocks.reads.clear()
-    assert Listings(store).get(root, b"/002500") == file(2500)
+    assert get(Listings(store), root, b"/002500") == file(2500)
     assert len(store.blocks.reads) == 3
     Listings(store).edit(root, {b"/002500": None})
     assert 3 <= len(store.blocks.writes) <= 6
@@ -107,14 +116,15 @@ def test_the_cache_is_bounded_and_serves_reads_that_may_not_wait():
     root = Listings(store).edit(None, files(range(1000)))
     listings = Listings(store, CacheBudget(0))
     assert len(listings.scan(root, b"", END, 1000)) == 1000
-    assert listings.get(root, b"/000999") == listings.get(root, b"/000999", wait=False) == file(999)
+    assert get(listings, root, b"/000999") == get(listings, root, b"/000999", wait=False) == file(999)
     with pytest.raises(WouldBlock):
-        listings.get(root, b"/000000", wait=False)
+        get(listings, root, b"/000000", wait=False)
 
 
-def test_a_listing_reaches_its_nodes_and_files_and_skips_what_was_walked():
+def test_a_listing_reaches_its_nodes_and_files_and_skips_what_was_walked(monkeypatch):
+    monkeypatch.setattr(listing, "NODE_SIZE", 800)
     store = new_store()
-    listings = Listings(store, node_size=800)
+    listings = Listings(store)
     contents = {b"/%d" % size: FileWriter(store).finish(b"x" * size) for size in [*range(60), 100_000]}
     old = listings.edit(None, contents)
     walked = set()

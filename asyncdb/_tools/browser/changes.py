@@ -4,7 +4,6 @@ from collections.abc import AsyncIterator, Iterator
 from copy import copy
 from typing import NamedTuple
 
-from asyncdb._attrs import entries as attribute_entries
 from asyncdb._containers import keys
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, Summary
 from asyncdb._tools.browser.page import PAGE_SIZE, Content, Visit, element, note, pager
@@ -124,7 +123,7 @@ async def _compared(
 async def _files(earlier: Reader, later: Reader, paths: list[bytes]) -> AsyncIterator[Group]:
     for position in paths:
         path = position.decode()
-        blobs = [await reader.file(path) for reader in (earlier, later)]
+        blobs = [await reader.files.blob(path) for reader in (earlier, later)]
         sides = [
             {"$class": "File", "size": blob.size, "sha256": blob.digest[:12]} if blob else ABSENT
             for blob in blobs
@@ -134,15 +133,13 @@ async def _files(earlier: Reader, later: Reader, paths: list[bytes]) -> AsyncIte
 
 async def _attributes(earlier: Reader, later: Reader, positions: list[bytes]) -> AsyncIterator[Group]:
     for position in positions:
-        store_path, key = attribute_entries.split_key(position)
-        owner = attribute_entries.target_at(store_path)
-        name = (
-            Piece(owner, "file", owner) if isinstance(owner, str) else Piece(f"#{owner}", "reference", owner)
-        )
-        values = [await reader.attribute(position) for reader in (earlier, later)]
-        yield (
-            position,
-            changes_of(
-                (name, *step_to(key.decode())), *(ABSENT if each is None else each for each in values)
-            ),
-        )
+        sides = [await reader.attribute(position) for reader in (earlier, later)]
+        if either := sides[0] or sides[1]:
+            owner = either.target
+            name = (
+                Piece(owner, "file", owner)
+                if isinstance(owner, str)
+                else Piece(f"#{owner}", "reference", owner)
+            )
+            values = [side.value if side else ABSENT for side in sides]
+            yield position, changes_of((name, *step_to(either.key)), *values)

@@ -36,7 +36,7 @@ BINARY = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f\x7f-\x9f]")
 async def files_page(visit: Visit) -> Response:
     path = _requested_path(visit)
     async with reading(visit.core, visit.at) as reader:
-        attributes, blob = await reader.attributes_of(path), await reader.file(path)
+        attributes, blob = await reader.attributes_of(path), await reader.files.blob(path)
         content = await _folder(visit, reader, path) if blob is None else await _file(visit, path, blob)
     if content is None:
         if path != "/" and not attributes:
@@ -54,7 +54,7 @@ async def files_page(visit: Visit) -> Response:
 async def download_file(visit: Visit) -> Response:
     path = _requested_path(visit)
     async with reading(visit.core, visit.at) as reader:
-        blob = await reader.file(path)
+        blob = await reader.files.blob(path)
     if blob is None:
         raise HTTPException(404, f"There is no file {path}.")
     return _download(blob, posixpath.basename(path))
@@ -128,8 +128,8 @@ async def _page_before(reader: Reader, folder: str, high: str) -> str:
     """The first name of the page that ends before that path; empty if there is none."""
     first = ""
     for _ in range(PAGE_SIZE):
-        path = await reader.file_before(high.encode())
-        if path is None or not path.startswith(f"{folder}/"):
+        path = (await reader.files.stored_before(high.encode()) or b"").decode()
+        if not path.startswith(f"{folder}/"):
             break
         first = "".join(path[len(folder) + 1 :].partition("/")[:2])
         high = f"{folder}/{first}"
@@ -140,7 +140,7 @@ async def _children(reader: Reader, folder: str, start: str) -> AsyncIterator[tu
     """Files, and folders with a slash after their names. It leaps over what is in a folder."""
     low, high = f"{folder}/{start}".encode(), f"{folder}0".encode()
     while True:
-        async for path, blob in reader.files(low, high):
+        async for path, blob in reader.files.stored_blobs(low, high):
             name, slash, _ = path[len(folder) + 1 :].partition("/")
             yield name + slash, None if slash else blob
             if slash:

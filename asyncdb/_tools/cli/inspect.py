@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from asyncdb._attrs import metadata_journal, metadata_tree
-from asyncdb._attrs.metadata_replay import dump_tree
+from asyncdb._attrs.metadata_files import dump_tree
 from asyncdb._blobs import ftree
 from asyncdb._store.disk import Disk, File
 from asyncdb._store.larch.forest_dump import dump_forest

@@ -254,9 +254,9 @@ class _Import:
 
     def _attribute(self, number: int, line: Line) -> int | None:
         if "path" in line:
-            target = attributes.file_store_path(check_path(line["path"]))
+            target = attributes.store_path_of(check_path(line["path"]))
         else:
-            target = attributes.object_store_path(records.checked_oid(line["oid"]))
+            target = attributes.store_path_of(records.checked_oid(line["oid"]))
             self._scratch.add_references([line["oid"]], number)
         key = attributes.entry_key(target, attributes.checked_key(line["key"]))
         stored = attributes.encode_entry(attributes.checked_value(line["value"]))

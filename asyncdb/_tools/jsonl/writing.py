@@ -118,7 +118,7 @@ async def _schema(reader: Reader) -> AsyncIterator[Line]:
 
 
 async def _files(reader: Reader) -> AsyncIterator[Line]:
-    async for path, blob in reader.files():
+    async for path, blob in reader.files.stored_blobs():
         yield Line({"type": "file", "path": path, "value": {"$blob": blob.digest, "size": blob.size}}, [blob])
 
 

@@ -77,7 +77,7 @@ class Census(NamedTuple):
 async def take_census(core: Core, progress: Progress | None = None) -> Census:
     job, files = Job(core, progress), Amount()
     async with reading(core) as reader:
-        async for _, blob in reader.files():
+        async for _, blob in reader.files.stored_blobs():
             files = files.plus(blob.size)
         return await job.run(_Count(core, reader.at, job).run, files)
 

@@ -1,7 +1,6 @@
 """Objects, entries, files and attributes at one tid."""
 
 from array import array
-from bisect import bisect_left
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import date, datetime
@@ -10,10 +9,9 @@ from uuid import UUID
 
 from asyncdb import _record as record
 from asyncdb._admin.job import Job
-from asyncdb._attrs import entries as attribute_entries
-from asyncdb._blobs.block import encode_descriptor
-from asyncdb._blobs.files import PAGE, FileView
-from asyncdb._blobs.listing_format import decode_subtree, listing_root
+from asyncdb._attrs.attrs import Attribute, stored_attributes
+from asyncdb._attrs.entries import store_path_of, target_range
+from asyncdb._blobs.files import FileView
 from asyncdb._containers import keys, node
 from asyncdb._containers.counter import COUNTER, decode_counter
 from asyncdb._containers.definitions import DEFINITIONS, Definitions, decode_definitions
@@ -23,7 +21,7 @@ from asyncdb._containers.membership import tables_holding
 from asyncdb._containers.node import REFERENCE, referents, split_entry, target
 from asyncdb._containers.view import Scan, View, lookup
 from asyncdb._errors import CorruptionError
-from asyncdb._model import ATTRIBUTES_OID, FILES_OID, LEDGER_OID, ROOT_OID
+from asyncdb._model import LEDGER_OID, ROOT_OID
 from asyncdb._objects.blob import Blob, bind
 from asyncdb._query.table import Table
 from asyncdb._store.batching import batched
@@ -88,6 +86,7 @@ class Reader:
         self._txn = txn
         self.core = txn.core
         self.at = txn.at
+        self.files = FileView(txn)
 
     async def object_at(self, oid: int) -> StoredObject | None:
         await self._yield_if_due()
@@ -189,62 +188,22 @@ class Reader:
             return None
         return record.decode(cached.data).class_name if cached.data else node.MAP
 
-    # Blobs and files
+    # Blobs and attributes
 
     def blob(self, descriptor: bytes) -> Blob:
         return bind(descriptor, self.core.blobs, self.at)
 
-    async def file(self, path: str) -> Blob | None:
-        file = await FileView(self._txn).get(path.encode())
-        return None if file is None else self.blob(encode_descriptor(file.descriptor))
+    def attributes(self) -> AsyncIterator[Attribute]:
+        return stored_attributes(self._txn)
 
-    async def files(self, low: bytes = b"/", high: bytes = b"0") -> AsyncIterator[tuple[str, Blob]]:
-        """Those whose paths, in UTF-8, lie in that range; by default, all."""
-        view, size = FileView(self._txn), 1
-        while page := await view.stored(low, high, size):
-            for path, descriptor in page:
-                yield path.decode(), self.blob(encode_descriptor(descriptor))
-            low, size = page[-1][0] + b"\0", min(PAGE, 4 * size)
-
-    async def file_before(self, high: bytes) -> str | None:
-        """The last path below that one."""
-        listings, root = self.core.blobs.listings, listing_root(await self._txn.record(FILES_OID))
-
-        def descend() -> str | None:
-            found = listings.node(root.address) if root else None
-            while found and (count := bisect_left(found.paths, high)):
-                if found.is_leaf:
-                    return found.paths[count - 1].decode()
-                found = listings.node(decode_subtree(found.items[count - 1]).address)
-            return None
-
-        return await self.core.storage.call(descend)
-
-    # Attributes
-
-    async def attribute(self, position: bytes) -> str | list[str] | None:
-        stored = await lookup(self._txn, ATTRIBUTES_OID, position)
-        return None if stored is None else attribute_entries.as_text(attribute_entries.decode_entry(stored))
+    async def attribute(self, position: bytes) -> Attribute | None:
+        found = [each async for each in stored_attributes(self._txn, position, position + b"\0")]
+        return found[0] if found else None
 
     async def attributes_of(self, target: int | str) -> Attributes:
         """Of an oid or a path."""
-        if isinstance(target, int):
-            store_path = attribute_entries.object_store_path(target)
-        else:
-            store_path = attribute_entries.file_store_path(target)
-        return {
-            key: value async for _, key, value in self.attributes(*attribute_entries.target_range(store_path))
-        }
-
-    async def attributes(
-        self, low: bytes = b"", high: bytes = b"\xff"
-    ) -> AsyncIterator[tuple[int | str, str, str | list[str]]]:
-        """The target, key and value of each whose entry's key lies in that range; by default, all."""
-        async for batch in Scan(View[bytes](self._txn, ATTRIBUTES_OID), low, high):
-            for position, stored in zip(*batch, strict=True):
-                store_path, key = attribute_entries.split_key(position)
-                value = attribute_entries.as_text(attribute_entries.decode_entry(stored))
-                yield attribute_entries.target_at(store_path), key.decode(), value
+        found = stored_attributes(self._txn, *target_range(store_path_of(target)))
+        return {key: value async for _, key, value in found}
 
 
 def plain_object(stored: StoredObject) -> dict[str, object]:

@@ -17,7 +17,7 @@ from asyncdb._blobs.blobs import Source
 from asyncdb._containers.references import Ref
 from asyncdb._encryption.encrypted import encrypted
 from asyncdb._encryption.keyring import Keyring, check_key, unlock
-from asyncdb._errors import ConflictError, Error, LimitError, ReadOnlyError
+from asyncdb._errors import Error, LimitError, ReadOnlyError
 from asyncdb._location import BackendFactory, Location, factory_for
 from asyncdb._model import Identity
 from asyncdb._objects.blob import Blob
@@ -103,20 +103,7 @@ class Database:
         """
         if user != "" or description != "":
             check_labels(user, description)
-        retries = retries_on(self, timeout)
-        try:
-            while True:
-                try:
-                    async with retries.transaction(user, description) as tx:
-                        result = await fn(tx, *args)
-                    return result
-                except undo.CannotUndo:
-                    raise
-                except ConflictError as error:
-                    conflict = error
-                await retries.wait(conflict)
-        finally:
-            retries.close()
+        return await retries_on(self, timeout).run(fn, args, user, description)
 
     def history(self, obj_or_oid: Persistent | int) -> AsyncIterator[Commit]:
         """The commits that changed the object, newest first."""

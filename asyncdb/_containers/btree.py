@@ -50,10 +50,6 @@ def search(node_at: Callable[[int], Node | None], oid: int, key: bytes) -> bytes
     return oid
 
 
-def children_in(branch: Node, low: bytes, high: bytes) -> list[bytes]:
-    return branch.entries[bisect_right(branch.keys, low, 1) - 1 : bisect_left(branch.keys, high, 1)]
-
-
 class Cursor:
     """Walks `low <= key < high` a leaf at a time. Its driver gives it each node that it wants."""
 
@@ -78,7 +74,7 @@ class Cursor:
             elif (start := bisect_left(keys, self._low)) < (stop := bisect_left(keys, self._high)):
                 leaf = Node(True, keys[start:stop], node.entries[start:stop])
         else:
-            children = children_in(node, self._low, self._high)
+            children = node.entries[bisect_right(keys, self._low, 1) - 1 : bisect_left(keys, self._high, 1)]
             waiting += children if self._reverse else children[::-1]
         self.wanted = unpack_reference(waiting.pop())[0] if waiting else None
         return leaf
@@ -86,6 +82,12 @@ class Cursor:
     def upcoming(self, count: int) -> list[int]:
         """The wanted node and those after it, as far as they are known, to fetch in one trip."""
         return [] if self.wanted is None else [self.wanted, *map(target, self._waiting[:-count:-1])]
+
+    def sample(self) -> tuple[list[int], int]:
+        """A few of the upcoming nodes, and how many each stands for. The first and the last count half."""
+        if len(waiting := self._waiting) < 2:
+            return self.upcoming(2), 1
+        return [target(waiting[len(waiting) // 2])], len(waiting)
 
 
 def entry_at(node_at: Callable[[int], Node], tree: int, key: bytes) -> bytes | None:

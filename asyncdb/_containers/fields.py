@@ -11,6 +11,7 @@ from difflib import get_close_matches
 from types import AsyncGeneratorType, CoroutineType, FrameType, GeneratorType, ModuleType, TracebackType
 from typing import Any, Final
 
+from asyncdb._containers.items import PROVISIONAL
 from asyncdb._errors import LimitError, QueryError
 from asyncdb._objects.persistent import Container, Persistent, get_oid, is_loaded, layout_of
 from asyncdb._objects.unknown import Unknown
@@ -56,9 +57,9 @@ def path_of(name: object) -> Path:
 
 
 def pk_of(obj: Persistent) -> int:
-    """An object that has no oid yet gets a stand-in, which sorts after every real one."""
+    """An object that has no oid yet gets a stand-in, which sorts last and is in no stored posting."""
     oid = get_oid(obj)
-    return (1 << 63) + id(obj) if oid is None else oid
+    return PROVISIONAL + id(obj) if oid is None else oid
 
 
 def joined_names(path: Path) -> list[str]:

@@ -162,7 +162,7 @@ def _scalar(key: object, oid_of: OidOf) -> bytes:
         case None:
             return bytes([NONE])
         case str():
-            return _delimited(TEXT, str.__getitem__(key, AS_MUCH_AS_FITS).encode("utf-8", "surrogatepass"))
+            return delimited(TEXT, str.__getitem__(key, AS_MUCH_AS_FITS).encode("utf-8", "surrogatepass"))
         case int():
             return _integer(int(key))
         case Persistent():
@@ -170,7 +170,7 @@ def _scalar(key: object, oid_of: OidOf) -> bytes:
         case float() | Decimal() | Fraction():
             return _number(key)
         case bytes():
-            return _delimited(BYTES, bytes.__getitem__(key, AS_MUCH_AS_FITS))
+            return delimited(BYTES, bytes.__getitem__(key, AS_MUCH_AS_FITS))
         case UUID():
             return bytes([UNIQUE_ID]) + key.bytes
         case datetime():
@@ -189,7 +189,7 @@ def _scalar(key: object, oid_of: OidOf) -> bytes:
             return bytes([DURATION]) + (key // MICROSECOND + DURATION_BIAS).to_bytes(9)
         case enum.Enum():
             member = key.value if isinstance(key, enum.Flag) else key.name
-            return _delimited(MEMBER, first_name(type(key)).encode()) + _scalar(member, oid_of)
+            return delimited(MEMBER, first_name(type(key)).encode()) + _scalar(member, oid_of)
         case UnawaitedLookup():
             key.refuse()
     raise TypeError(
@@ -198,7 +198,7 @@ def _scalar(key: object, oid_of: OidOf) -> bytes:
     )
 
 
-def _delimited(tag: int, content: bytes) -> bytes:
+def delimited(tag: int, content: bytes) -> bytes:
     return bytes([tag]) + content.replace(b"\0", b"\0\xff") + b"\0"
 
 

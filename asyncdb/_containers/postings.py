@@ -25,10 +25,9 @@ from typing import Any, NamedTuple
 from asyncdb._containers import basis
 from asyncdb._containers.basis import DECLARED, DEFAULT, ENSURED, SOURCE, UNRECORDED, VARIES, VERSION, Fact
 from asyncdb._containers.definitions import Definitions, Index
-from asyncdb._containers.fields import EMPTY, NoSuchField, elements, path_of, resolved, values_at
+from asyncdb._containers.fields import EMPTY, NoSuchField, elements, path_of, pk_of, resolved, values_at
 from asyncdb._containers.host import Host
 from asyncdb._containers.indexes import MAX_COMBINATIONS, Learned, Postings
-from asyncdb._containers.items import PROVISIONAL
 from asyncdb._containers.keys import (
     AWARE_TIME,
     NO_ELEMENTS,
@@ -52,12 +51,6 @@ TRIALS = 64
 
 log = logging.getLogger("asyncdb")
 _trials: Counter[tuple[type, str]] = Counter()
-
-
-def oid_or_provisional(obj: Persistent) -> int:
-    """A new object is in no stored posting, so any oid that is not real will do for it."""
-    known = get_oid(obj)
-    return PROVISIONAL if known is None else known
 
 
 class Indexer:
@@ -89,7 +82,7 @@ class Indexer:
         self._host, self._definitions = host, definitions
         self.indexes = definitions.indexes if indexes is None else indexes
         self._strict, self._reading = strict, reading
-        self._oid_of = oid_or_provisional if reading or trial else host.adopt
+        self._oid_of = pk_of if reading or trial else host.adopt
         self._need_format: Callable[[int], object] = int if reading else host.need_format
         self._cls: Any = None
         self._known: _OnRecord | None = None

@@ -17,6 +17,7 @@ import anyio
 from asyncdb._containers.basis import is_stale, needs_survey
 from asyncdb._containers.definitions import DEFINITIONS, Definitions, Index, decode_definitions
 from asyncdb._containers.edits import Edit
+from asyncdb._containers.fields import pk_of
 from asyncdb._containers.host import Host, StoredContainer, participant_of
 from asyncdb._containers.indexes import (
     ABOVE_MARKS,
@@ -36,7 +37,7 @@ from asyncdb._containers.items import Item, Items, Span, value_in
 from asyncdb._containers.keys import END, OBJECT, encode_oid
 from asyncdb._containers.membership import ChangedRows, changed_rows, tables_holding
 from asyncdb._containers.node import TABLE, reference_entry, target
-from asyncdb._containers.postings import Indexer, oid_or_provisional
+from asyncdb._containers.postings import Indexer
 from asyncdb._containers.view import Scan, View, lookup
 from asyncdb._errors import ClassError, LimitError, QueryError, UniqueError
 from asyncdb._model import MEMBERSHIP_OID, OutOfOids
@@ -216,7 +217,7 @@ class Rows(Items):
         if self.host is None:
             return any(value_in(item) is obj for item in self.held())
         await self.adopt_rows()
-        return await self.holds(oid_or_provisional(obj))
+        return await self.holds(pk_of(obj))
 
     async def adopt_rows(self) -> None:
         """Gives the new rows their oids, whether or not they fit the indexes."""

@@ -9,10 +9,10 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 from sortedcontainers import SortedSet
 
-from asyncdb._containers.btree import LAST, Cursor, children_in, search
+from asyncdb._containers.btree import LAST, Cursor, search
 from asyncdb._containers.edits import Reads
 from asyncdb._containers.host import Host
-from asyncdb._containers.node import Node, target
+from asyncdb._containers.node import Node
 from asyncdb._errors import CorruptionError
 
 Own = TypeVar("Own")
@@ -118,14 +118,11 @@ class View(Generic[Own]):
         """About how many keys are stored in the range, from a few nodes. It does not count as read."""
         if (host := self.stored_in()) is None or low >= high:
             return 0
-        oid = self.tree if oid is None else oid
-        node = host.node_nowait(oid) or await host.node(oid)
-        if node.is_leaf:
-            return bisect_left(node.keys, high) - bisect_left(node.keys, low)
-        children = children_in(node, low, high)
-        if len(children) > 2:
-            return (len(children) - 1) * await self.estimate(low, high, target(children[len(children) // 2]))
-        return sum([await self.estimate(low, high, target(child)) for child in children])
+        cursor = Cursor(oid := self.tree if oid is None else oid, low, high)
+        if leaf := cursor.give(host.node_nowait(oid) or await host.node(oid)):
+            return len(leaf.keys)
+        children, weight = cursor.sample()
+        return weight * sum([await self.estimate(low, high, child) for child in children])
 
     async def has_any(self, low: bytes, high: bytes) -> bool:
         """It does not count as read."""

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from asyncdb._containers.definitions import Definitions, Index, name_of
-from asyncdb._containers.fields import LOOKUPS
+from asyncdb._containers.fields import LOOKUPS, pk_of
 from asyncdb._containers.host import Host
 from asyncdb._containers.indexes import ONE_OF_SEVERAL, PREFIX_SIZE, ROW, Postings, decode_row
 from asyncdb._containers.items import PROVISIONAL, check_times
 from asyncdb._containers.keys import END, NONE, OidOf, encode_bound, encode_sought
-from asyncdb._containers.postings import Indexer, oid_or_provisional
+from asyncdb._containers.postings import Indexer
 from asyncdb._containers.rows import Rows
 from asyncdb._containers.view import Scan
 from asyncdb._errors import PackedError, QueryError
@@ -138,7 +138,7 @@ async def find(
     definitions = await rows.definitions()
     if rows.is_new and not rows.writes:
         # A table that a field's default has just made needs no oid to say so, and stays unwritten.
-        plan(definitions, conditions, oid_or_provisional)
+        plan(definitions, conditions, pk_of)
         return
     host = rows.host or await adopt_table()
     new: list[Persistent] = []
@@ -147,7 +147,7 @@ async def find(
         host.check_own(obj)
         if get_oid(obj) is None:
             new.append(obj)
-        return oid_or_provisional(obj)
+        return pk_of(obj)
 
     query = plan(definitions, conditions, oid_of)
     view = await rows.indexed(postings=query.chosen is not None)

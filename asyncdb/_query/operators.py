@@ -4,15 +4,15 @@ So a query with a limit reads, and conflicts with, little more than the rows tha
 """
 
 import heapq
-from bisect import bisect_left, bisect_right
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import compress, islice
 from typing import Any, Protocol
 
+from asyncdb._containers.btree import Cursor
 from asyncdb._containers.host import Host
 from asyncdb._containers.indexes import ONE_OF_SEVERAL, ONLY
-from asyncdb._containers.node import Node, target
+from asyncdb._containers.node import Node
 from asyncdb._containers.view import Scan, View
 from asyncdb._errors import CorruptionError
 from asyncdb._query.order import Span
@@ -76,21 +76,15 @@ async def prefetch_starts(view: View[bytes], ranges: list[Span], reverse: bool) 
     """Fetches the leaves at which the ranges begin, with one trip to storage for each level of the tree."""
     if len(ranges) < 2 or (host := view.stored_in()) is None:
         return
-    level = {view.tree: ranges}
-    while level:
-        if missing := [oid for oid in level if host.node_nowait(oid) is None]:
-            # Damage is left until a scan meets it.
-            with suppress(CorruptionError):
-                await host.prefetch(missing)
-        below: dict[int, list[Span]] = {}
-        for oid, some in level.items():
-            node = host.node_nowait(oid)
-            if node is None or node.is_leaf:
-                break
-            for each in some:
-                at = bisect_left(node.keys, each[1], 1) if reverse else bisect_right(node.keys, each[0], 1)
-                below.setdefault(target(node.entries[at - 1]), []).append(each)
-        level = below
+    cursors = [Cursor(view.tree, *each, reverse) for each in ranges]
+    while wanted := {cursor: cursor.wanted for cursor in cursors if cursor.wanted is not None}:
+        # Damage is left until a scan meets it.
+        with suppress(CorruptionError):
+            await host.prefetch(dict.fromkeys(wanted.values()))
+        for cursor, oid in wanted.items():
+            if (node := host.node_nowait(oid)) is None or node.is_leaf:
+                return
+            cursor.give(node)
 
 
 def has_lists(leaf: Node) -> bool:

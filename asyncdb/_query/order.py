@@ -30,8 +30,9 @@ LENGTH = struct.Struct(">I")
 def key_of(value: object) -> bytes | None:
     """`None` if it cannot be a key. Text and bytes can, however long they are."""
     if isinstance(value, str | bytes) and len(value) >= keys.SHORT_TEXT:
-        tag, data = (keys.BYTES, value) if isinstance(value, bytes) else (keys.TEXT, _utf8(value))
-        return bytes([tag]) + data.replace(b"\0", b"\0\xff") + b"\0"
+        if isinstance(value, bytes):
+            return keys.delimited(keys.BYTES, value)
+        return keys.delimited(keys.TEXT, _utf8(value))
     try:
         key = keys.encode_bound(value, pk_of)
     except (TypeError, ValueError, LimitError):

@@ -18,6 +18,7 @@ from typing import NamedTuple
 from asyncdb._containers.definitions import Definitions, Index, name_of
 from asyncdb._containers.fields import PK
 from asyncdb._containers.indexes import ROW
+from asyncdb._containers.items import PROVISIONAL
 from asyncdb._containers.keys import END
 from asyncdb._containers.text import EVERY_ROW
 from asyncdb._query.conditions import (
@@ -235,7 +236,7 @@ def _by_index(index: Index, by_field: dict[str, list[_Wanted]]) -> Access:
 
 
 def _by_pk(every_row: Access, conditions: Sequence[Condition]) -> Access:
-    low, high, listed, answered = 0, 1 << 63, None, []
+    low, high, listed, answered = 0, PROVISIONAL, None, []
     for clause in conditions:
         if not isinstance(clause, Clause) or not all(
             each.path == (PK,)

@@ -9,7 +9,7 @@ import anyio
 
 from asyncdb._containers.edits import Edit
 from asyncdb._containers.rows import Rows, rows_of
-from asyncdb._errors import ConflictError, PackedError
+from asyncdb._errors import PackedError
 from asyncdb._model import WouldBlock
 from asyncdb._store.threads import on_new_thread
 from asyncdb._txn.batch import Request
@@ -18,7 +18,6 @@ from asyncdb._txn.extension import HIDDEN
 from asyncdb._txn.retries import Retries
 from asyncdb._txn.transaction import Transaction, txn_in
 from asyncdb._txn.txn import Txn
-from asyncdb._txn.undo import CannotUndo
 
 T = TypeVar("T")
 
@@ -48,20 +47,11 @@ class Steps:
 
     async def commit(self, fn: Callable[[Transaction], Awaitable[T]]) -> T:
         """As `db.run`, for as long as it takes."""
-        retries = Retries(self.core, {}, None)
-        try:
-            while True:
-                try:
-                    async with retries.transaction("", self._description) as tx:
-                        result = await fn(tx)
-                    break
-                except CannotUndo:
-                    raise
-                except ConflictError as error:
-                    conflict = error
-                await retries.wait(conflict)
-        finally:
-            retries.close()
+
+        async def attempt(tx: Transaction) -> tuple[T, Transaction]:
+            return await fn(tx), tx
+
+        result, tx = await Retries(self.core, {}, None).run(attempt, (), "", self._description)
         await self._rest(tx.tid)
         return result
 

@@ -9,7 +9,9 @@ more than a commit.
 import logging
 import math
 from collections import OrderedDict
+from collections.abc import Awaitable, Callable
 from time import monotonic
+from typing import TypeVar
 
 import anyio
 
@@ -19,7 +21,10 @@ from asyncdb._txn.conflicts import Conflict
 from asyncdb._txn.core import Core
 from asyncdb._txn.monitor import Timing
 from asyncdb._txn.transaction import Transaction, mark_as_retry, request_of, time_as_attempt
+from asyncdb._txn.undo import CannotUndo
 from asyncdb._txn.writer import Reservation
+
+T = TypeVar("T")
 
 # A reservation lasts this long beyond twice the attempt before it, and twice that after each further loss.
 GRACE = 0.05
@@ -55,6 +60,24 @@ class Retries:
         self._deadline = Deadline(math.inf if timeout is None else now + timeout)
         if now >= core.monitor.due:
             self._timing = core.monitor.begin("run")
+
+    async def run(
+        self, fn: Callable[..., Awaitable[T]], args: tuple[object, ...], user: str, description: str
+    ) -> T:
+        """That whole loop, around `await fn(tx, *args)`."""
+        try:
+            while True:
+                try:
+                    async with self.transaction(user, description) as tx:
+                        result = await fn(tx, *args)
+                    return result
+                except CannotUndo:
+                    raise
+                except ConflictError as error:
+                    conflict = error
+                await self.wait(conflict)
+        finally:
+            self.close()
 
     def transaction(self, user: str, description: str) -> Transaction:
         self._description = description

@@ -12,22 +12,27 @@ from asyncdb._containers.node import TABLE
 from asyncdb._errors import CorruptionError
 from asyncdb._model import ROOT_OID
 from asyncdb._tools.browser.page import (
+    LONGEST_CELL,
+    PAGE_ROOM,
     PAGE_SIZE,
     Content,
+    Holder,
     Visit,
+    block,
+    cell,
     element,
     note,
     notice,
     pager,
+    part_at,
     section,
     table,
 )
-from asyncdb._tools.browser.values import LONGEST_CELL, PAGE_ROOM, Holder, block, cell, part_at
 from asyncdb._tools.viewing import display
 from asyncdb._tools.viewing.classless import oid_of
 from asyncdb._tools.viewing.key_paths import follow, nearest_position, position_in
 from asyncdb._tools.viewing.queries import BadQuery, query_of, refusing_bad_queries, split_lookups
-from asyncdb._tools.viewing.reader import Attributes, Entry, Reader, StoredObject, is_reached, reading
+from asyncdb._tools.viewing.reader import Attributes, Entry, Reader, StoredObject, first, reading
 
 # A page reads so many records to find a way from the root, unless the user asks for more.
 MOST_SEARCHED = 50_000
@@ -47,12 +52,10 @@ QUERY_BOXES = [
 async def object_page(visit: Visit) -> Response:
     async with reading(visit.core, visit.at) as reader:
         stored = await requested_object(visit, reader)
-        attributes, warning = (
-            await reader.attributes_of(stored.oid),
-            await _if_unreached(visit, reader, stored),
-        )
+        attributes = await reader.attributes_of(stored.oid)
+        warning = await _if_unreached(visit, reader, stored)
         if stored.has_entries:
-            body = await container_body(visit, reader, stored)
+            body = await _container_body(visit, reader, stored)
         else:
             body = block(visit, stored.state, Holder(stored.oid), is_state=True)
         names = await names_in_root(reader)
@@ -66,7 +69,7 @@ async def object_page(visit: Visit) -> Response:
 
 async def _if_unreached(visit: Visit, reader: Reader, stored: StoredObject) -> Content:
     try:
-        reached = await is_reached(reader, stored.oid, None if visit.text("thorough") else MOST_SEARCHED)
+        reached = await reader.is_reached(stored.oid, None if visit.text("thorough") else MOST_SEARCHED)
     except CorruptionError:
         return note("Damage to another record hides whether anything reaches this object.")
     if reached is None:
@@ -151,7 +154,7 @@ def attributes_section(attributes: Attributes) -> Content:
     return section("Attributes", table(["Key", "Value"], rows, "entries")) if rows else None
 
 
-async def container_body(visit: Visit, reader: Reader, stored: StoredObject) -> Content:
+async def _container_body(visit: Visit, reader: Reader, stored: StoredObject) -> Content:
     if stored.class_name != TABLE:
         return await _entries(visit, reader, stored)
     definitions = await reader.definitions(stored.oid)
@@ -172,21 +175,17 @@ async def _entries(visit: Visit, reader: Reader, stored: StoredObject) -> Conten
         if low is None:
             low = await nearest_position(reader, container, start)
             message = notice(f"There is no key {start:.200}. The list begins where it would stand.")
-    entries = []
-    async for entry in (
+    found = (
         reader.entries(container, high=before, reverse=True)
         if before
         else reader.entries(container, low or b"")
-    ):
-        entries.append(entry)
-        if len(entries) == PAGE_SIZE:
-            break
-    entries.sort(key=lambda entry: entry.position)
-    first = entries[0].position if entries else low or b""
-    following = entries[-1].position + b"\0" if entries else before or first
+    )
+    entries = sorted(await first(found, PAGE_SIZE), key=lambda entry: entry.position)
+    begin = entries[0].position if entries else low or b""
+    following = entries[-1].position + b"\0" if entries else before or begin
     links: list[Content] = []
-    if await anext(reader.entries(container, high=first, reverse=True), None):
-        links += visit.link("First", path), visit.link("Previous", path, before=first.hex())
+    if await anext(reader.entries(container, high=begin, reverse=True), None):
+        links += visit.link("First", path), visit.link("Previous", path, before=begin.hex())
     if await anext(reader.entries(container, following), None):
         links += visit.link("Next", path, **{"from": following.hex()}), visit.link("Last", path, before="ff")
     if not entries:
@@ -293,10 +292,8 @@ def _query_form(visit: Visit, stored: StoredObject, definitions: Definitions, ha
 
 
 async def _answer(visit: Visit, reader: Reader, stored: StoredObject) -> Content:
-    typed, skip = (
-        {name: visit.text(name).strip() or None for name, _, _ in QUERY_BOXES},
-        visit.number("skip") or 0,
-    )
+    typed = {name: visit.text(name).strip() or None for name, _, _ in QUERY_BOXES}
+    skip = visit.number("skip") or 0
     try:
         with refusing_bad_queries():
             lookups, order = split_lookups(typed["where"] or ""), [typed["order"] or ""]

@@ -11,11 +11,10 @@ from typer.core import TyperGroup
 from asyncdb import __version__
 from asyncdb._location import without_passwords
 from asyncdb._native import IN_USE
-from asyncdb._tools.cli.backups import backup, prune, restore
 from asyncdb._tools.cli.export import export, import_, import_zodb
 from asyncdb._tools.cli.inspect import inspect
 from asyncdb._tools.cli.looking import browse, info, log, query, show
-from asyncdb._tools.cli.maintenance import change_key, pack, reindex, salvage, verify
+from asyncdb._tools.cli.maintenance import backup, change_key, pack, prune, reindex, restore, salvage, verify
 from asyncdb._tools.cli.output import print_line, printing_warnings, reporting_errors
 from asyncdb._tools.cli.shell import shell
 from asyncdb._tools.viewing.display import printable

@@ -1,14 +1,15 @@
 """The arguments and flags that commands share, and opening the database that they name."""
 
 import os
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from datetime import UTC, datetime
 from typing import Annotated
 
 import typer
 
 from asyncdb import _database as opening
+from asyncdb._backup.bucket import s3_address
 from asyncdb._database import core_of
 from asyncdb._location import MEMORY, check_form, folder_of, postgres_url
 from asyncdb._tools.cli.key_file import read_key
@@ -16,13 +17,24 @@ from asyncdb._tools.cli.times import tid_from
 from asyncdb._txn.core import Core
 
 
-def location(text: str) -> str:
-    """Judged here, so that a mistake in it is a wrong call."""
+@contextmanager
+def wrong_call() -> Iterator[None]:
+    """A `ValueError` in the block means that the arguments were wrong."""
     try:
-        check_form(text)
-        return text if text == MEMORY or postgres_url(text) else folder_of(text)
+        yield
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
+
+
+@wrong_call()
+def location(text: str) -> str:
+    check_form(text)
+    return text if text == MEMORY or postgres_url(text) else folder_of(text)
+
+
+@wrong_call()
+def backup_location(text: str) -> str:
+    return text if s3_address(text) else location(text)
 
 
 def file_path(text: str) -> str:
@@ -30,18 +42,15 @@ def file_path(text: str) -> str:
     return text if os.path.lexists(text) else os.path.expanduser(text)
 
 
+@wrong_call()
 def moment(text: str) -> int:
-    try:
-        return tid_from(text, datetime.now(UTC))
-    except ValueError as error:
-        raise typer.BadParameter(str(error)) from None
+    return tid_from(text, datetime.now(UTC))
 
 
+@wrong_call()
 def key_file(path: str) -> bytes:
     try:
         return read_key(file_path(path))
-    except ValueError as error:
-        raise typer.BadParameter(str(error)) from None
     except OSError as error:
         # The user may have given the key itself in place of a file's name.
         raise typer.BadParameter(f"that file cannot be read: {error.strerror}.") from None
@@ -77,12 +86,6 @@ def open_with(
     where: str, key: bytes | None, *, writable: bool = False, create: bool = False
 ) -> opening.Opening:
     return opening.with_either_key(opening.open(where, read_only=not writable, create=create, blob_key=key))
-
-
-def refuse_both_keys(blob_key: bytes | None, key: bytes | None) -> None:
-    """For a command that only makes a database, where --key-file gives it a blob key."""
-    if blob_key is not None and key is not None:
-        raise typer.BadParameter("--encrypt-with encrypts blobs too, so leave out --key-file.")
 
 
 @asynccontextmanager

@@ -21,9 +21,16 @@ from asyncdb._tools.cli.arguments import (
     file_path,
     location,
     opened,
-    refuse_both_keys,
 )
-from asyncdb._tools.cli.output import JsonOption, fail, print_json, print_line, print_table, progress_bar
+from asyncdb._tools.cli.output import (
+    JsonOption,
+    fail,
+    print_json,
+    print_json_with_list,
+    print_line,
+    print_table,
+    progress_bar,
+)
 from asyncdb._tools.jsonl.reading import import_lines
 from asyncdb._tools.jsonl.writing import lines_of
 from asyncdb._tools.viewing.display import counted
@@ -32,6 +39,10 @@ from asyncdb._tools.zodb import importing
 from asyncdb._tools.zodb.walk import Problem, Report
 
 PROBLEM_BYTES_IN_MEMORY = 1024**2
+
+NewLocationArgument = Annotated[
+    str, typer.Argument(parser=location, metavar="LOCATION", help="A new folder, or a postgresql:// URL.")
+]
 
 
 async def export(
@@ -92,13 +103,18 @@ async def _save(blob: Blob, path: anyio.Path) -> None:
         raise
 
 
+def _check_import(target: str, blob_key: bytes | None, key: bytes | None) -> None:
+    if target == MEMORY:
+        raise typer.BadParameter(f'an import into "{MEMORY}" would be gone at once.')
+    if blob_key is not None and key is not None:
+        raise typer.BadParameter("--encrypt-with encrypts blobs too, so leave out --key-file.")
+
+
 async def import_(
     file: Annotated[
         str, typer.Argument(parser=file_path, help="What export wrote, or - for standard input.")
     ],
-    target: Annotated[
-        str, typer.Argument(parser=location, metavar="LOCATION", help="A new folder, or a postgresql:// URL.")
-    ],
+    target: NewLocationArgument,
     blobs: Annotated[
         str | None, typer.Option(parser=file_path, metavar="FOLDER", help="The folder of export's --blobs.")
     ] = None,
@@ -106,9 +122,7 @@ async def import_(
     new_key: EncryptOption = None,
 ) -> None:
     """Make a database from an export, with the same oids."""
-    refuse_both_keys(key, new_key)
-    if target == MEMORY:
-        raise typer.BadParameter(f'an import into "{MEMORY}" would be gone at once.')
+    _check_import(target, key, new_key)
     with progress_bar() as progress:
         counts = await import_lines(None if file == "-" else file, target, blobs, key, progress, new_key)
     print_line(
@@ -119,9 +133,7 @@ async def import_(
 
 async def import_zodb(
     data_fs: Annotated[str, typer.Argument(parser=file_path, help="The ZODB's Data.fs. It is only read.")],
-    target: Annotated[
-        str, typer.Argument(parser=location, metavar="LOCATION", help="A new folder, or a postgresql:// URL.")
-    ],
+    target: NewLocationArgument,
     blob_dir: Annotated[
         str | None, typer.Option(parser=file_path, metavar="FOLDER", help="The ZODB's blob folder.")
     ] = None,
@@ -130,9 +142,7 @@ async def import_zodb(
     as_json: JsonOption = False,
 ) -> None:
     """Make a database from a ZODB. The exit status is 1 if anything could not be converted."""
-    if target == MEMORY:
-        raise typer.BadParameter(f'an import into "{MEMORY}" would be gone at once.')
-    refuse_both_keys(key, new_key)
+    _check_import(target, key, new_key)
     # With a size of 0 it never goes to a file.
     with tempfile.SpooledTemporaryFile(0 if new_key else PROBLEM_BYTES_IN_MEMORY, "w+") as problems:
 
@@ -151,7 +161,6 @@ async def import_zodb(
 
 
 def _print_json(report: Report, problems: Iterable[str]) -> None:
-    """In pieces, since the problems need not fit in memory."""
     summary = {
         "objects": report.objects,
         "blobs": report.blobs,
@@ -159,10 +168,7 @@ def _print_json(report: Report, problems: Iterable[str]) -> None:
         "value_classes": report.value_classes,
         "notes": report.notes,
     }
-    print(json.dumps(summary).removesuffix("}"), end=', "problems": [')
-    for number, line in enumerate(problems):
-        print(", " if number else "", line.rstrip(), sep="", end="")
-    print("]}")
+    print_json_with_list(summary, "problems", map(json.loads, problems))
 
 
 def _print(report: Report, problems: Iterable[str]) -> None:

@@ -1,6 +1,5 @@
 """`asyncdb inspect`: prints one on-disk structure, whoever wrote it."""
 
-import json
 from collections.abc import Iterable, Iterator
 from contextlib import closing
 from pathlib import Path
@@ -17,7 +16,7 @@ from asyncdb._store.log import fs2
 from asyncdb._store.log.segments import WINDOW, BadRecord, LogReader, Segment
 from asyncdb._store.real_disk import RealDisk
 from asyncdb._tools.cli.arguments import file_path
-from asyncdb._tools.cli.output import JsonOption, fail, print_json, print_line
+from asyncdb._tools.cli.output import JsonOption, fail, print_json, print_json_with_list, print_line
 
 KINDS = "a larch forest's folder, a metadata tree, a segment of the log or an ftree"
 
@@ -116,7 +115,10 @@ def _show_segment(file: File, path: Path, as_json: bool) -> None:
             if not _is_unused(reader, flaw.position):
                 flaws.append(flaw)
 
-    (_print_segment_json if as_json else _print_segment)(header.previous, sound())
+    if as_json:
+        print_json_with_list({"previous": header.previous}, "transactions", map(_plain_transaction, sound()))
+    else:
+        _print_segment(header.previous, sound())
     for flaw in flaws:
         fail(f"{path} cannot be read past offset {flaw.position}: {flaw.problem}.")
 
@@ -129,14 +131,10 @@ def _is_unused(reader: LogReader, position: int) -> bool:
     return is_blank or reader.segment.file.read(position, fs2.FRAME.size) != frame
 
 
-def _print_segment_json(previous: str, transactions: Iterable[fs2.Transaction]) -> None:
-    print(f'{{"previous": {json.dumps(previous)}, "transactions": [', end="")
-    for number, transaction in enumerate(transactions):
-        sizes = zip(transaction.oids, transaction.lengths, strict=True)
-        records = [{"oid": oid, "size": size} for oid, size in sizes]
-        fields = {"tid": transaction.tid, "packed": transaction.marker == fs2.PACKED, "records": records}
-        print(", " * bool(number) + json.dumps(fields), end="")
-    print("]}")
+def _plain_transaction(transaction: fs2.Transaction) -> dict[str, object]:
+    sizes = zip(transaction.oids, transaction.lengths, strict=True)
+    records = [{"oid": oid, "size": size} for oid, size in sizes]
+    return {"tid": transaction.tid, "packed": transaction.marker == fs2.PACKED, "records": records}
 
 
 def _print_segment(previous: str, transactions: Iterable[fs2.Transaction]) -> None:

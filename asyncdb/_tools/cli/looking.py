@@ -9,31 +9,29 @@ import typer
 from asyncdb._model import ROOT_OID, Summary
 from asyncdb._tools.cli.arguments import AtOption, KeyOption, LocationArgument, PathArgument, moment, opened
 from asyncdb._tools.cli.output import JsonOption, fail, print_json, print_line, print_table, progress_bar
+from asyncdb._tools.viewing import display
 from asyncdb._tools.viewing.census import Amount, Census, take_census
 from asyncdb._tools.viewing.classless import oid_of
-from asyncdb._tools.viewing.commits import coming_commits, commits, other_changes
-from asyncdb._tools.viewing.display import (
-    brief,
-    counted,
-    field_lines,
-    fields_in_line,
-    lines,
-    one_line,
-    size_text,
-    text_of,
-    time_text,
-)
-from asyncdb._tools.viewing.key_paths import follow
+from asyncdb._tools.viewing.display import counted, size_text, text_of, time_text
 from asyncdb._tools.viewing.key_paths import follow as follow_path
 from asyncdb._tools.viewing.queries import query_of, refusing_bad_queries
-from asyncdb._tools.viewing.reader import Attributes, Entry, StoredObject, plain_object, reading
+from asyncdb._tools.viewing.reader import (
+    Attributes,
+    Entry,
+    StoredObject,
+    coming_commits,
+    commits,
+    first,
+    other_changes,
+    plain_object,
+    reading,
+)
 from asyncdb._txn.history import commit_of
 
 LONGEST_VALUE = 200
+LONGEST_FIELD = 80
 MOST_OIDS = 5
 LOOPBACK = "127.0.0.1"
-
-LONGEST_FIELD = 80
 
 
 async def info(location: LocationArgument, key: KeyOption = None, as_json: JsonOption = False) -> None:
@@ -104,11 +102,8 @@ async def show(
         stored, entries, more = found.holder, list[Entry](), 0
         attributes = await reader.attributes_of(stored.oid)
         if stored.has_entries:
-            async for entry in reader.entries(stored.oid):
-                if len(entries) == limit:
-                    more = await reader.count(stored.oid) - limit
-                    break
-                entries.append(entry)
+            entries = await first(reader.entries(stored.oid), limit)
+            more = await reader.count(stored.oid) - limit if len(entries) == limit else 0
     if as_json:
         pairs = [{"key": entry.key, "value": entry.value} for entry in entries]
         contents = {"entries": pairs} if stored.has_entries else {}
@@ -120,7 +115,7 @@ async def show(
 def _print_value(value: object, as_json: bool) -> None:
     if as_json:
         return print_json({"value": value})
-    for line in lines(value):
+    for line in display.lines(value):
         print_line(text_of(line))
 
 
@@ -133,16 +128,19 @@ def _print_object(stored: StoredObject, attributes: Attributes) -> None:
     if stored.tid:
         notes.append(f"written {time_text(stored.tid)} (tid {stored.tid})")
     print_line(", ".join(notes))
-    for line in field_lines(stored.state):
+    for line in display.field_lines(stored.state):
         print_line("  " + text_of(line))
     if attributes:
         print_line("Attributes")
-        for line in field_lines({repr(name): value for name, value in attributes.items()}):
+        for line in display.field_lines({repr(name): value for name, value in attributes.items()}):
             print_line("  " + text_of(line))
 
 
 def _print_entries(entries: list[Entry], more: int) -> None:
-    rows = [("", text_of(one_line(entry.key)), brief(entry.value, LONGEST_VALUE)) for entry in entries]
+    rows = [
+        ("", text_of(display.one_line(entry.key)), display.brief(entry.value, LONGEST_VALUE))
+        for entry in entries
+    ]
     if rows:
         print_line("Entries")
         print_table(rows)
@@ -263,7 +261,7 @@ async def query(
 ) -> None:
     """Print the rows of a table that match, as its filter method gives them."""
     async with opened(location, key) as core, reading(core, at) as reader:
-        found = await follow(reader, [path])
+        found = await follow_path(reader, [path])
         if not found.is_object:
             fail(f"Only a table can be queried, and {path} is a plain value.")
         with refusing_bad_queries():
@@ -278,5 +276,5 @@ async def query(
                 if as_json:
                     print_json(plain_object(stored))
                 else:
-                    fields = text_of(fields_in_line(stored.state, LONGEST_FIELD))
+                    fields = text_of(display.fields_in_line(stored.state, LONGEST_FIELD))
                     print_line(f"{stored.class_name} #{stored.oid}  {fields}")

@@ -9,7 +9,7 @@ import json
 import logging
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Annotated, NoReturn, TextIO
 
@@ -47,6 +47,14 @@ def print_table(rows: Sequence[Sequence[str]], *, numbers: bool = False) -> None
 def print_json(value: object) -> None:
     """One line of ASCII, which is safe in any terminal and any locale."""
     print(json.dumps(value))
+
+
+def print_json_with_list(fields: Mapping[str, object], name: str, items: Iterable[object]) -> None:
+    """An object whose last field is a list, which need not fit in memory."""
+    print(json.dumps({**fields, name: []}).removesuffix("]}"), end="")
+    for number, item in enumerate(items):
+        print(", " * bool(number) + json.dumps(item), end="")
+    print("]}")
 
 
 def fail(message: str) -> NoReturn:

@@ -81,7 +81,7 @@ async def _object(reader: Reader, oid: int, reach: Callable[[Iterable[int]], Non
             fields = _entry(oid, entry)
             if definitions.indexes:
                 row = target(entry.stored)
-                # A damaged row is reported when its own turn comes.
+                # A damaged row is reported with its own line.
                 with suppress(CorruptionError, PackedError, ValueError):
                     record, postings = await reader.record(row), await reader.postings(oid, row)
                     if carried := export_postings(record, definitions, postings):
@@ -104,7 +104,7 @@ def _entry(container: int, entry: Entry) -> Fields:
 
 
 def _mark_shared(fields: Fields, name: str, record: bytes) -> None:
-    # Spelling it once more is spared where nothing can be shared.
+    # Converting it once more is spared where nothing can be shared.
     plain = fields[name]
     parts = plain.values() if isinstance(plain, dict) else plain if isinstance(plain, list) else ()
     may_share = record and any(isinstance(part, dict | list) for part in parts)

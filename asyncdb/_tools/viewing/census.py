@@ -12,13 +12,11 @@ from asyncdb._location import postgres_url
 from asyncdb._model import FIRST_NODE_OID, LEDGER_OID, Progress, Summary
 from asyncdb._store.batching import batched
 from asyncdb._store.reachability import RESERVED, OidSet, Reachability, references
-from asyncdb._tools.viewing.commits import is_visible
 from asyncdb._tools.viewing.display import size_text
-from asyncdb._tools.viewing.reader import reading
+from asyncdb._tools.viewing.reader import RECORDS_AT_ONCE, is_visible, reading
 from asyncdb._txn.core import Core
 from asyncdb._txn.history import is_users
 
-RECORDS_AT_ONCE = 64
 REPORT_EVERY = 512
 # What a pack adds: its own commits, and the start of a new segment.
 PACK_OWN_BYTES = 8 * 1024

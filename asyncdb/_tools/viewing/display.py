@@ -44,7 +44,7 @@ class _Group(NamedTuple):
 
 
 def printable(text: str) -> str:
-    """Spells out what a terminal would obey or hide: control characters, line breaks, direction marks."""
+    """Escapes what a terminal would obey or hide: control characters, line breaks, direction marks."""
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)

@@ -8,10 +8,9 @@ from typing import NamedTuple, NoReturn
 
 from asyncdb._errors import Error, LimitError
 from asyncdb._model import ROOT_OID
-from asyncdb._tools.viewing.classless import position_of
+from asyncdb._tools.viewing.classless import position_of, readings
 from asyncdb._tools.viewing.display import brief, one_line, parts_of, reference_in, text_of
-from asyncdb._tools.viewing.literals import readings
-from asyncdb._tools.viewing.reader import Reader, StoredObject
+from asyncdb._tools.viewing.reader import Reader, StoredObject, first
 
 OID = re.compile(r"#?([0-9]{1,20})(?:/(.*))?", re.DOTALL)
 # How a key that holds an enum member or an object is shown. A page leaves out the marks around a reference.
@@ -115,12 +114,9 @@ async def _step(reader: Reader, found: Found, step: str) -> Found | None:
 
 
 async def _refuse(reader: Reader, found: Found, step: str) -> NoReturn:
-    holder, keys = found.holder, list[object]()
+    holder = found.holder
     if found.is_object and holder.has_entries:
-        async for entry in reader.entries(holder.oid):
-            keys.append(entry.key)
-            if len(keys) > SUGGESTIONS:
-                break
+        keys = [entry.key for entry in await first(reader.entries(holder.oid), SUGGESTIONS + 1)]
     else:
         keys = [part.key for part in parts_of(holder.state if found.is_object else found.value)]
     name = "the root" if holder.oid == ROOT_OID else f"{holder.class_name} #{holder.oid}"

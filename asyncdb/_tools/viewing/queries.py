@@ -18,8 +18,7 @@ from asyncdb._objects.persistent import Persistent
 from asyncdb._objects.unknown import Unknown
 from asyncdb._query.conditions import BOUNDS, MAX_LOOKUPS, Q
 from asyncdb._query.query import Query
-from asyncdb._tools.viewing.classless import stand_in
-from asyncdb._tools.viewing.literals import literal, readings
+from asyncdb._tools.viewing.classless import literal, readings, stand_in
 from asyncdb._tools.viewing.reader import Reader, StoredObject
 
 LOOKUP = re.compile(r"([^\s=!<>]+)\s*(!?=)(?!=)(.*)", re.DOTALL)

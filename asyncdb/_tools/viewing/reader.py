@@ -1,10 +1,10 @@
-"""Objects, entries, files and attributes at one tid."""
+"""Objects, entries, files and attributes at one tid, and the commits that users can see."""
 
 from array import array
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from datetime import date, datetime
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 from uuid import UUID
 
 from asyncdb import _record as record
@@ -21,23 +21,28 @@ from asyncdb._containers.membership import tables_holding
 from asyncdb._containers.node import REFERENCE, referents, split_entry, target
 from asyncdb._containers.view import Scan, View, lookup
 from asyncdb._errors import CorruptionError
-from asyncdb._model import LEDGER_OID, ROOT_OID
+from asyncdb._model import ATTRIBUTES_OID, FILES_OID, LEDGER_OID, ROOT_OID, Summary
 from asyncdb._objects.blob import Blob, bind
 from asyncdb._query.table import Table
+from asyncdb._store.backend import Backend
 from asyncdb._store.batching import batched
 from asyncdb._store.reachability import OidSet, references
 from asyncdb._tools.viewing.plain import plain_scalar, plain_state
 from asyncdb._txn.core import Core
-from asyncdb._txn.history import is_users
-from asyncdb._txn.ledger import decode_ledger
+from asyncdb._txn.extension import is_hidden
+from asyncdb._txn.history import changes, is_users, writers_of
+from asyncdb._txn.ledger import Ledger, decode_ledger
 from asyncdb._txn.transaction import txn_at
 from asyncdb._txn.txn import Txn
 
+T = TypeVar("T")
 Attributes = dict[str, str | list[str]]
 
 PLAIN_UTC = {"$timezone": {"$timedelta": [0, 0, 0]}}
-# The records of an entry page's targets are fetched this many at a time.
 RECORDS_AT_ONCE = 64
+
+COMMITS_AT_ONCE = 256
+FIRST_SPAN = 10**6
 
 
 class StoredObject(NamedTuple):
@@ -126,9 +131,6 @@ class Reader:
     def table(self, oid: int) -> Table[Any, Any]:
         return self._txn.container(oid, Table)
 
-    async def tables_holding(self, oid: int) -> tuple[int, ...]:
-        return await tables_holding(self._txn, oid)
-
     async def next_oid(self) -> int:
         """No object has had this oid or a higher one."""
         return decode_ledger(await self.record(LEDGER_OID)).next_oid
@@ -140,6 +142,31 @@ class Reader:
         """Damage is left for the read that needs that record, so that it does not hide the others."""
         with suppress(CorruptionError):
             await self._txn.prefetch(oids)
+
+    async def is_reached(self, oid: int, most_records: int | None) -> bool | None:
+        """`None` if that many records do not tell.
+
+        It goes level by level, and a table that holds the object will do, so what is in use is found early.
+        """
+        wanted, job = {oid, *await tables_holding(self._txn, oid)}, Job(self.core, None)
+
+        def search() -> bool | None:
+            seen, level, read = OidSet(), array("Q", [ROOT_OID]), 0
+            while level:
+                below = array("Q")
+                for page in batched(level, RECORDS_AT_ONCE):
+                    job.check()
+                    if most_records is not None and (read := read + len(page)) > most_records:
+                        return None
+                    for holder, revision in zip(page, self.core.backend.load(page, self.at), strict=True):
+                        found = references(holder, revision.data) if revision and revision.data else ()
+                        if not wanted.isdisjoint(found):
+                            return True
+                        below.extend(filter(seen.add, found))
+                level = below
+            return False
+
+        return oid == ROOT_OID or await job.run(search)
 
     async def _yield_if_due(self) -> None:
         """Cached reads never wait, so without this a long scan could not be cancelled."""
@@ -206,6 +233,13 @@ class Reader:
         return {key: value async for _, key, value in found}
 
 
+async def first(found: AsyncIterator[T], most: int) -> list[T]:
+    items: list[T] = []
+    while len(items) < most and (item := await anext(found, None)) is not None:
+        items.append(item)
+    return items
+
+
 def plain_object(stored: StoredObject) -> dict[str, object]:
     return {
         "oid": stored.oid,
@@ -250,27 +284,60 @@ def _unreadable(what: str, error: ValueError) -> CorruptionError:
     return CorruptionError(f"{what} cannot be read: {error}. Run `asyncdb verify`.")
 
 
-async def is_reached(reader: Reader, oid: int, most_records: int | None) -> bool | None:
-    """`None` if that many records do not tell.
+# Commits
 
-    It goes level by level, and a table that holds the object will do, so what is in use is found early.
+
+def is_visible(summary: Summary, ledger: Ledger) -> bool:
+    """Only hidden commits lie between the horizon and the floor, but a pack has taken their flags."""
+    return not is_hidden(summary) and not ledger.horizon < summary.tid <= ledger.floor
+
+
+async def commits(
+    core: Core, *, oid: int | None = None, after: int = 0, up_to: int | None = None
+) -> AsyncIterator[Summary]:
+    """Newest first, those with `after < tid <= up_to`; with an `oid`, those that changed it."""
+    await core.storage.refresh()
+    ledger, newest = await core.records.ledger(), core.backend.last_tid
+    up_to = newest if up_to is None else min(up_to, newest)
+    found = _backwards(core, after, up_to) if oid is None else writers_of(core, oid, after, up_to)
+    async for summary in found:
+        if is_visible(summary, ledger):
+            yield summary
+
+
+async def coming_commits(core: Core, *, oid: int | None, after: int | None) -> AsyncIterator[Summary]:
+    """Oldest first and without end; by default, from now on."""
+    async for commit in changes(core, after):
+        if oid is None or oid in commit.oids:
+            for summary in await core.storage.call(core.backend.summaries, commit.tid - 1, commit.tid, 1):
+                yield summary
+
+
+async def _backwards(core: Core, after: int, up_to: int) -> AsyncIterator[Summary]:
+    span = FIRST_SPAN
+    while True:
+        page, span = await core.storage.call(_last_page, core.backend, after, up_to, span)
+        if not page:
+            return
+        for summary in reversed(page):
+            yield summary
+        up_to = page[0].tid - 1
+
+
+def _last_page(backend: Backend, after: int, up_to: int, span: int) -> tuple[list[Summary], int]:
+    """The log is read forwards only, so this seeks a span of time that ends at `up_to` and fits a page.
+
+    It also returns the span to try next.
     """
-    wanted, job = {oid, *await reader.tables_holding(oid)}, Job(reader.core, None)
+    while (last := backend.tid_at(up_to)) > after:
+        page = backend.summaries(max(after, last - span), last, COMMITS_AT_ONCE)
+        if page and page[-1].tid == last:
+            return page, 2 * span if len(page) < COMMITS_AT_ONCE // 2 else span
+        span = max(1, span // 4)
+    return [], span
 
-    def search() -> bool | None:
-        seen, level, read = OidSet(), array("Q", [ROOT_OID]), 0
-        while level:
-            below = array("Q")
-            for page in batched(level, RECORDS_AT_ONCE):
-                job.check()
-                if most_records is not None and (read := read + len(page)) > most_records:
-                    return None
-                for holder, revision in zip(page, reader.core.backend.load(page, reader.at), strict=True):
-                    found = references(holder, revision.data) if revision and revision.data else ()
-                    if not wanted.isdisjoint(found):
-                        return True
-                    below.extend(filter(seen.add, found))
-            level = below
-        return False
 
-    return oid == ROOT_OID or await job.run(search)
+def other_changes(summary: Summary) -> list[str]:
+    """What it changed beside objects."""
+    names = {FILES_OID: "files", ATTRIBUTES_OID: "attributes"}
+    return [name for oid, name in names.items() if oid in summary.oids]

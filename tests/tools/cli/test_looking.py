@@ -9,7 +9,7 @@ import pytest
 
 import asyncdb
 from asyncdb import _record as record
-from asyncdb._tools.viewing import commits
+from asyncdb._tools.viewing import reader
 from asyncdb._txn.moments import time_of
 from tests.admin.shop import flip
 from tests.harness import internals
@@ -171,7 +171,7 @@ def test_log_misses_no_commit_across_pages(location, monkeypatch):
         return [await put(db, n=n) for n in range(40)]
 
     tids = with_database(location, commit_many)
-    monkeypatch.setattr(commits, "PAGE", 4)
+    monkeypatch.setattr(reader, "COMMITS_AT_ONCE", 4)
     assert [commit["tid"] for commit in json_lines("log", location, "--json")] == tids[::-1]
 
 

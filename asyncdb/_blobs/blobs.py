@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import AsyncIterable, Awaitable, Callable
 from functools import partial
 from itertools import islice
-from typing import Protocol, Self, TypeAlias
+from typing import BinaryIO, Protocol, Self, TypeAlias
 
 import aiofiles
 import anyio
@@ -99,6 +99,16 @@ class BlobStore:
                     raise _packed_away()
         except MissingBlock:
             raise _packed_away() from None
+
+
+def put_file(store: BlockStore, file: BinaryIO, check: Callable[[], None]) -> bytes:
+    """Blocks, for an import. Returns the descriptor. `check` is called as it goes, and may raise."""
+    writer, data = FileWriter(store), file.read(TRIP)
+    while more := file.read(TRIP):
+        check()
+        store.blocks.put(writer.encrypt(data))
+        data = more
+    return encode_descriptor(writer.finish(data))
 
 
 def _packed_away() -> PackedError:

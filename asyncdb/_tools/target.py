@@ -12,9 +12,8 @@ from typing import BinaryIO, cast
 from asyncdb import _record as record
 from asyncdb._admin.copying import BATCH_BYTES, Copier, opened_target
 from asyncdb._admin.job import Job, ledger_at
-from asyncdb._blobs.blobs import TRIP
-from asyncdb._blobs.block import encode_descriptor
-from asyncdb._blobs.block_store import BlockStore, FileWriter
+from asyncdb._blobs.blobs import put_file
+from asyncdb._blobs.block_store import BlockStore
 from asyncdb._blobs.cipher import Cipher, key_check
 from asyncdb._blobs.listing import Listings
 from asyncdb._blobs.listing_format import listing_record
@@ -105,13 +104,7 @@ class Target:
         return count
 
     def put_blob(self, file: BinaryIO) -> bytes:
-        writer = FileWriter(self._blocks)
-        data = file.read(TRIP)
-        while more := file.read(TRIP):
-            self._job.check()
-            self._backend.blocks.put(writer.encrypt(data))
-            data = more
-        return encode_descriptor(writer.finish(data))
+        return put_file(self._blocks, file, self._job.check)
 
     def put_files(self, batches: Iterable[Mapping[bytes, bytes]]) -> None:
         """All of them, as descriptors by path."""

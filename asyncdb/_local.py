@@ -6,7 +6,8 @@ import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
-from typing import TypeVar
+from operator import attrgetter
+from typing import TypeVar, cast
 
 from asyncdb._attrs import metadata_files
 from asyncdb._attrs.attribute_store import AttributeStore
@@ -101,9 +102,7 @@ class LocalBackend:
 
     # Following the log
 
-    @property
-    def last_tid(self) -> int:
-        return self._follower.last_tid
+    last_tid = cast(int, property(attrgetter("_follower.last_tid")))
 
     @property
     def format(self) -> int:

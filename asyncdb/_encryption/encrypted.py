@@ -5,6 +5,8 @@ Blocks pass through, since they are encrypted already. A plain database has no s
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
+from typing import cast
 
 from asyncdb._encryption.keyring import Keyring
 from asyncdb._encryption.sealing import Forged, Sealer
@@ -48,9 +50,7 @@ class EncryptedBackend:
     def failure(self) -> StorageError | None:
         return self._stored.failure
 
-    @property
-    def last_tid(self) -> int:
-        return self._stored.last_tid
+    last_tid = cast(int, property(attrgetter("_stored.last_tid")))
 
     @property
     def format(self) -> int:

@@ -28,7 +28,8 @@ def replaced_error(path: str) -> OSError:
 
 
 class View(Protocol):
-    def __getitem__(self, span: slice, /) -> bytes: ...
+    def __getitem__(self, span: slice, /) -> bytes:
+        """Once its file is closed, it raises `OSError`, or `ValueError` as a bare `mmap` does."""
 
 
 class File(Protocol):

@@ -3,6 +3,7 @@
 It is never synced, and means nothing once the last writer has gone.
 """
 
+import errno
 import struct
 import threading
 from contextlib import suppress
@@ -56,30 +57,30 @@ class HeadFile:
         self._disk = disk
         self._read_only = read_only
         self._file: File | None = None
-        self._view: View | None = None
+        self.view: View | None = None
         self._attaching = threading.Lock()
         self.format = 1
         """The highest that has been heard of. Every write passes it on."""
 
     def attach(self) -> bool:
         """False if there is no whole file yet."""
-        if self._view is None:
+        if self.view is None:
             with self._attaching, suppress(FileNotFoundError):
                 file = self._disk.open(PATH, "read" if self._read_only else "write")
                 try:
-                    if self._view is None and file.size() >= FILE_SIZE:
-                        self._file, self._view = file, file.view(FILE_SIZE)
+                    if self.view is None and file.size() >= FILE_SIZE:
+                        self._file, self.view = file, file.view(FILE_SIZE)
                 finally:
                     if self._file is not file:
                         file.close()
-        return self._view is not None
+        return self.view is not None
 
     def start(self, head: Head) -> None:
         """For the first writer. A file that is there is kept, since readers may be watching it."""
         self.close()
         self._file = self._disk.open(PATH, "create")
         self._file.write(0, encode(head, self.format) + b"\0")
-        self._view = self._file.view(FILE_SIZE)
+        self.view = self._file.view(FILE_SIZE)
 
     def note_format(self, number: int) -> None:
         if number > self.format:
@@ -87,8 +88,11 @@ class HeadFile:
 
     def raw(self) -> bytes | None:
         """Costs no system call. `None` until the file is attached."""
-        view = self._view
-        return None if view is None else view[:SIZE]
+        view = self.view
+        try:
+            return None if view is None else view[:SIZE]
+        except ValueError:
+            raise OSError(errno.EBADF, "The file is closed") from None
 
     def write(self, head: Head) -> bytes:
         assert self._file is not None
@@ -97,8 +101,8 @@ class HeadFile:
         return raw
 
     def is_contended(self) -> bool:
-        assert self._view is not None
-        return self._view[SIZE:FILE_SIZE] != b"\0"
+        assert self.view is not None
+        return self.view[SIZE:FILE_SIZE] != b"\0"
 
     def set_contended(self, contended: bool) -> None:
         assert self._file is not None
@@ -109,4 +113,4 @@ class HeadFile:
     def close(self) -> None:
         if self._file is not None:
             self._file.close()
-        self._file = self._view = None
+        self._file = self.view = None

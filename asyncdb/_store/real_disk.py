@@ -18,7 +18,7 @@ import weakref
 from collections.abc import Iterator
 
 from asyncdb._model import WouldBlock
-from asyncdb._store import pacing
+from asyncdb._store import linux, pacing
 from asyncdb._store.disk import Mode, replaced_error
 
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY
@@ -97,22 +97,11 @@ def _sync_fully(descriptor: _Descriptor) -> bool:
     return True
 
 
-class _MappedView:
-    def __init__(self, mapping: mmap.mmap) -> None:
-        self._mapping = mapping
-
-    def __getitem__(self, span: slice, /) -> bytes:
-        try:
-            return self._mapping[span]
-        except ValueError:
-            raise _closed_error() from None
-
-
 class RealFile:
     def __init__(self, descriptor: _Descriptor, path: str) -> None:
         self._descriptor = descriptor
         self._path = path
-        self._status: os.stat_result | None = None
+        self._identity: tuple[int, int] | None = None
         self._mappings: list[mmap.mmap] = []
         self._ever_locked = False
 
@@ -143,7 +132,7 @@ class RealFile:
             raise WouldBlock from None
         return bytes(buffer if count == size else buffer[:count])
 
-    def view(self, size: int) -> _MappedView:
+    def view(self, size: int) -> mmap.mmap:
         descriptor = self._descriptor
         with _fork_lock:
             try:
@@ -153,7 +142,7 @@ class RealFile:
             # A mapping keeps a duplicate of the descriptor, and with it the lock.
             _inheritable.add(mapping)
         self._mappings.append(mapping)
-        return _MappedView(mapping)
+        return mapping
 
     def write(self, offset: int, data: bytes | bytearray | memoryview) -> None:
         descriptor = self._descriptor
@@ -187,9 +176,13 @@ class RealFile:
 
     def check_in_place(self, size: int) -> None:
         descriptor = self._descriptor
-        own = self._status = self._status or os.fstat(descriptor.fileno())
-        found = _status_of(self._path, None)
-        if found is None or not os.path.samestat(found, own) or found.st_size < size:
+        if self._identity is None:
+            own = os.fstat(descriptor.fileno())
+            self._identity = own.st_dev, own.st_ino
+        found = linux.stat_without_times(self._path)
+        if found is None and (status := _status_of(self._path, None)):
+            found = status.st_dev, status.st_ino, status.st_size
+        if found is None or found[:2] != self._identity or found[2] < size:
             raise replaced_error(self._path)
 
     def lock(self, *, shared: bool = False, wait: bool = True) -> bool:

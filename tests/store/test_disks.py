@@ -89,7 +89,7 @@ def test_a_view_shows_later_writes(disk):
     with pytest.raises(OSError):
         reader.view(9)
     reader.close()
-    with pytest.raises(OSError):
+    with pytest.raises((OSError, ValueError)):
         view[:]
 
 

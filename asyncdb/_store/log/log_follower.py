@@ -76,9 +76,10 @@ class Follower:
 
     def is_current(self) -> bool:
         """False too once the head file is closed."""
+        view = self.head_file.view
         try:
-            return self.head_file.raw() == self._seen[0]
-        except OSError:
+            return view is not None and view[: head_format.SIZE] == self._seen[0]
+        except (OSError, ValueError):
             return False
 
     def is_behind(self) -> bool:

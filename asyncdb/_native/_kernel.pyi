@@ -61,3 +61,6 @@ def checked_records(encoded: bytes, headers: list[bytes], /) -> list[tuple[int, 
 
 def bisect_keys(keys: bytes, key: bytes, /) -> int:
     """The twin of `larch.bisect_keys`."""
+
+def outdated_copies(copies: dict[Any, tuple[Any, tuple[object, ...]]], /) -> list[Any]:
+    """The twin of `tracking.outdated_copies`."""

@@ -90,6 +90,7 @@ static PyMethodDef functions[] = {
     ENTRY(decode_transaction),
     ENTRY(checked_records),
     ENTRY(bisect_keys),
+    ENTRY(outdated_copies),
     {NULL, NULL, 0, NULL},
 };
 

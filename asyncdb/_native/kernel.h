@@ -60,6 +60,7 @@ KERNEL_FUNCTION(encode_transaction);
 KERNEL_FUNCTION(decode_transaction);
 KERNEL_FUNCTION(checked_records);
 KERNEL_FUNCTION(bisect_keys);
+KERNEL_FUNCTION(outdated_copies);
 int prepare_dump(void);
 int prepare_load(void);
 int prepare_lookup(void);

@@ -78,10 +78,6 @@ class Layout:
         self._checked: tuple[tuple[str, ...] | None, dict[str, object]] = None, {}
         self.plain_names: tuple[str, ...] | None = None
         """Those names alone. An instance's dict that has just these is its state, and the reverse."""
-        self.is_frozen = (
-            getattr(getattr(cls, "__dataclass_params__", None), "frozen", False)
-            or getattr(cls.__setattr__, "__name__", None) == "_frozen_setattrs"
-        )
         self._has_dict = cls.__dictoffset__ != 0
         self._defaults = declared_defaults(cls)
         self._slots: dict[str, MemberDescriptorType] = {}

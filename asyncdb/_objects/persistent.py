@@ -296,8 +296,6 @@ def _guard_assignment(cls: type, method: str) -> None:
             _check_assignment(self, name)
             own(self, name, *value)
 
-    # The name tells a subclass's layout that attrs has frozen the class.
-    guarded.__name__ = getattr(own, "__name__", method)
     setattr(cls, method, guarded)
 
 

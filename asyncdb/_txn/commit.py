@@ -18,6 +18,8 @@ from asyncdb._txn.txn import Txn
 
 async def prepare(txn: Txn) -> Request:
     txn.is_committing = True
+    if txn.tracker is not None:
+        await txn.tracker.check()
     request = await _encode(txn)
     # Only encoding finds the new tables and rows, so a cascade comes after it, and needs it done again.
     if txn.has_rules and await enforce(txn, unique=False):

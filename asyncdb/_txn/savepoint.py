@@ -10,12 +10,12 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 from asyncdb._errors import Error
 from asyncdb._objects import codec
 from asyncdb._objects.persistent import Cell, get_oid
-from asyncdb._txn.tracking import Tracked
+from asyncdb._txn.tracking import Tracked, Tracker
 from asyncdb._txn.txn import Guard, Txn
 
 _entered: ContextVar[tuple["_Guard", ...]] = ContextVar("asyncdb savepoints", default=())
@@ -128,13 +128,16 @@ class Savepoints:
         txn = self._txn
         if txn.guard is not guard:
             raise SiblingError("A savepoint was left while a task was still inside one within it.")
-        txn.undo_log, txn.looking = None, True
+        tracker = cast(Tracker, txn.tracker)
+        txn.undo_log, txn.looking, tracker.is_relied_on = None, True, True
         try:
             while len(log) > logged:
                 log.pop()()
             # The position stays, since objects that were loaded in the block have no copies yet.
             for tracked in txn.tracked_since(self._position, in_place=True)[0]:
                 self._restore(tracked, guard)
+            for obj in txn.new[adopted:]:
+                tracker.wake(obj)
             txn.forget_new(adopted)
         finally:
             txn.looking = False
@@ -158,4 +161,5 @@ class Savepoints:
                 f"{what if isinstance(what, Cell) else f'object {what}'} meanwhile, and may have changed it "
                 "in place. The transaction cannot commit. Run the tasks one after the other."
             )
+        cast(Tracker, txn.tracker).wake(tracked)
         txn.restore(tracked, copy.record, as_loaded=copy.as_loaded)

@@ -1,15 +1,17 @@
 """Which objects may have changed in place, told without looking at all that a transaction holds.
 
 `row.tags.append(...)` leaves no trace. A commit therefore encodes every loaded object once. But savepoints
-and queries ask again and again, and must not pay for the whole transaction each time. So an object *rests*,
-and is not looked at, while two things hold:
+and queries ask again and again, and must not pay for the whole transaction each time. So in a long
+transaction an object *rests*, and is not looked at, until something wakes it:
 
-- nobody but the object refers to its lists, dicts and other mutable values, which reference counts tell;
-- no attribute of it has been read since. To hear of that, its class has a `__getattribute__` for as long as
-  some of its instances rest. That slows their attributes down, so short transactions never come to it.
+- A use of an attribute. To hear of that, its class has a `__getattribute__` for as long as some of its
+  instances rest, and a descriptor on each field, which `object.__setattr__` cannot pass by.
+- A change to a list, dict or set of its that the caller holds, which reference counts tell. Those are
+  compared with shallow copies at each look. If the caller holds any other mutable value, it does not rest.
 
-A frozen object is changed with `object.__setattr__`, which passes by `__setattr__` but not by a descriptor.
-So for the same time its class has one on each field.
+Python tells nobody when `object.__setattr__` adds a name that the class has never seen. So what an object
+held when it began to rest is compared when it wakes, and at the commit. If a change went unheard, and a
+rollback or a query may have missed it, the commit is refused.
 
 A container's plain value rests likewise, until the container hands it out again.
 """
@@ -21,26 +23,34 @@ import threading
 import weakref
 from array import array
 from collections import Counter, OrderedDict, defaultdict, deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from datetime import date, time, timedelta, tzinfo
 from decimal import Decimal
 from enum import Enum
 from fractions import Fraction
+from operator import is_not
 from pathlib import PurePath
 from re import Pattern
 from types import SimpleNamespace
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, cast
 from uuid import UUID
 
+from asyncdb._errors import Error
+from asyncdb._native import NATIVE, kernel
 from asyncdb._objects import standard
 from asyncdb._objects.blob import Blob
 from asyncdb._objects.layout import ABSENT, INTERNAL_PREFIX, Interceptor, member_of
-from asyncdb._objects.persistent import Cell, Persistent, layout_of
+from asyncdb._objects.persistent import Cell, Persistent, get_oid, layout_of, txn_of
 
 Tracked = Persistent | Cell
+Key = TypeVar("Key")
+Copied = tuple[Collection[object], tuple[object, ...]]
+"""A list, a set, or the keys or values of a dict, and the elements that it had."""
 
 # Objects begin to rest once a transaction has had this many looked at.
 FREE_LOOKS = 200
+# After so many comparisons, which cost about what one look does, it sees whether values are still held.
+COMPARISONS = 1024 if NATIVE else 64
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range})
 # Values that cannot change, and objects, which are tracked on their own.
@@ -76,8 +86,13 @@ TRANSPARENT = frozenset(
         SimpleNamespace,
     }
 )
+COMPARABLE = frozenset({list, dict, set, tuple, frozenset, bytearray, deque})
 WRITTEN_IN_C = 1 << 8
 """`Py_TPFLAGS_IMMUTABLETYPE`."""
+
+
+class UnseenChangeError(Error, RuntimeError):
+    """An object was changed past its class, so a rollback or a query may have gone wrong."""
 
 
 class Journal(Protocol):
@@ -86,77 +101,207 @@ class Journal(Protocol):
     looking: bool
     """Whether attributes are being read by the database and not by the user."""
 
+    async def each(self, items: Iterable[Any], action: Callable[[Any], object]) -> None: ...
+
 
 class Tracker:
     def __init__(self, journal: Journal) -> None:
-        self._journal = journal
-        self._seen = self._looks = 0
+        self.journal = journal
+        self.is_relied_on = False
+        """Whether a rollback or a query has gone by its word."""
+        self._seen = self._looks = self._comparisons = 0
         self._exposed: dict[int, Tracked] = {}
+        self._held: dict[int, tuple[Tracked, int]] = {}
+        """Those that rest although the caller holds values of theirs, each with its number of `_copies`."""
+        self._copies: dict[tuple[int, int], Copied] = {}
         self._classes: set[type] = set()
+        self._surprises: dict[int, int] = {}
+        """By the position in the journal at which an object woke: how many changes it then showed."""
+        self._escaped: Tracked | None = None
 
     def since(self, position: int) -> list[Tracked]:
         """All that may have changed since the journal had that length. Look at them before asking again."""
-        touched, exposed = self._journal.touched, self._exposed
-        exposed.update((id(each), each) for each in touched[self._seen :])
+        touched, exposed = self.journal.touched, self._exposed
+        self._compare_held()
+        self._catch_up()
         found = {id(each): each for each in touched[position:]} | exposed
         self._looks += len(exposed)
         if self._looks > FREE_LOOKS:
-            for each in [each for each in exposed.values() if not _is_held(each, self._journal)]:
+            for each in [each for each in exposed.values() if self._try_to_rest(each)]:
                 del exposed[id(each)]
                 # Whoever else reads the journal has yet to see what happened to it while it was exposed.
                 touched.append(each)
-                if isinstance(each, Persistent):
-                    self._rest(each)
         self._seen = len(touched)
         return list(found.values())
 
-    def _rest(self, obj: Persistent) -> None:
-        if type(obj) not in self._classes:
-            self._classes.add(type(obj))
-            _watch(type(obj))
-        if (layout := layout_of(type(obj))).is_frozen:
-            _watch_fields(type(obj), layout.fields_of(obj))
-        _resting[id(obj)] = self._journal
+    def wake(self, tracked: Tracked) -> None:
+        """Call it before the database itself changes an object, or lets go of it."""
+        rest = _resting.get(id(tracked))
+        if rest is not None and rest.tracker is self:
+            del _resting[id(tracked)]
+            if changes := rest.changes():
+                self._surprises[len(self.journal.touched)] = changes
+            self.journal.touched.append(tracked)
+
+    async def check(self) -> None:
+        """Before the commit."""
+        if not self.is_relied_on:
+            return
+        if self._classes:
+            await self.journal.each(self.journal.touched.copy(), self.wake)
+            self._catch_up()
+        if isinstance(obj := self._escaped, Persistent):
+            raise UnseenChangeError(
+                f"Nothing was stored, since a {type(obj).__qualname__} (oid {get_oid(obj)}) was changed past "
+                "its class, as when `object.__setattr__` adds an attribute, and a savepoint or a query may "
+                "have missed that. Declare the field, or write `vars(obj)[name] = value`."
+            )
 
     def close(self) -> None:
-        for each in self._journal.touched if self._classes else ():
+        for each in self.journal.touched if self._classes else ():
             # An object whose adoption was rolled back may rest in another transaction by now.
-            if _resting.get(id(each)) is self._journal:
+            if (rest := _resting.get(id(each))) is not None and rest.tracker is self:
                 del _resting[id(each)]
         while self._classes:
             _unwatch(self._classes.pop())
 
+    def _compare_held(self) -> None:
+        if not self._held:
+            return
+        self._comparisons += 1
+        changed = self._held if self._comparisons % COMPARISONS == 0 else dict(_outdated(self._copies))
+        for tracked, _ in map(self._held.__getitem__, changed):
+            self.wake(tracked)
+            self.journal.touched.append(tracked)
 
-def _is_held(root: Tracked, owner: object) -> bool:
-    """Whether anything but `root` refers to one of its mutable values. In doubt, it does."""
-    parts: list[object] = [root]
-    references = Counter[int]()
-    if not _gather(parts, references, owner):
+    def _catch_up(self) -> None:
+        """Exposes what the journal has got. Each mention before an object woke accounts for one change."""
+        touched, mentions = self.journal.touched, defaultdict[int, int](int)
+        for each in touched[self._seen :] if self._classes else ():
+            self.wake(each)
+        for at, each in enumerate(touched[self._seen :], self._seen):
+            if self._surprises.pop(at, 0) > mentions[id(each)]:
+                self._escaped = each
+            mentions[id(each)] += 1
+            self._exposed[id(each)] = each
+            for number in range(self._held.pop(id(each), (each, 0))[1]):
+                del self._copies[id(each), number]
+        self._seen = len(touched)
+
+    def _try_to_rest(self, tracked: Tracked) -> bool:
+        if isinstance(tracked, Persistent) and txn_of(tracked) is not cast(object, self.journal):
+            # Its adoption was rolled back.
+            return True
+        if (held := _held_values(tracked, self.journal)) is None:
+            return False
+        if held:
+            copies = list(_copies_of(held))
+            self._held[id(tracked)] = tracked, len(copies)
+            self._copies.update(((id(tracked), number), each) for number, each in enumerate(copies))
+        if isinstance(tracked, Persistent):
+            if type(tracked) not in self._classes:
+                self._classes.add(type(tracked))
+                _watch(type(tracked))
+            rest = _Rest(self, tracked, set(map(id, held)))
+            _watch_fields(type(tracked), rest.fields)
+            _resting[id(tracked)] = rest
         return True
+
+
+class _Rest:
+    """What an object held when it began to rest, but for the values that the caller holds too."""
+
+    __slots__ = ("_copies", "_held", "_obj", "fields", "tracker")
+
+    def __init__(self, tracker: Tracker, obj: Persistent, held: Collection[int]) -> None:
+        self.tracker, self._obj, self._held = tracker, obj, held or ()
+        self.renew()
+
+    def renew(self) -> None:
+        self.fields = self._fields_now()
+        parts: list[object] = [self.fields]
+        _gather(parts, self.tracker.journal)
+        self._copies = dict(enumerate(_copies_of(each for each in parts[1:] if id(each) not in self._held)))
+
+    def changes(self) -> int:
+        before, now = self.fields, self._fields_now()
+        assigned = sum([before.get(name, ABSENT) is not value for name, value in now.items()])
+        return assigned + len(before.keys() - now.keys()) + bool(_outdated(self._copies))
+
+    def _fields_now(self) -> dict[str, object]:
+        journal = self.tracker.journal
+        was_looking, journal.looking = journal.looking, True
+        try:
+            return layout_of(type(self._obj)).fields_of(self._obj)
+        finally:
+            journal.looking = was_looking
+
+
+# Mutable values
+
+
+def outdated_copies(copies: dict[Key, Copied]) -> list[Key]:
+    """The keys of those that no longer have the very same elements."""
+    return [
+        key for key, (now, then) in copies.items() if len(now) != len(then) or any(map(is_not, now, then))
+    ]
+
+
+_outdated = kernel.outdated_copies if NATIVE else outdated_copies
+
+
+def _copies_of(values: Iterable[Any]) -> Iterator[Copied]:
+    for value in values:
+        if type(value) in COMPARABLE:
+            yield value, tuple(value)
+        if type(value) is dict:
+            yield value.values(), tuple(value.values())
+
+
+def _held_values(root: Tracked, owner: object) -> list[object] | None:
+    """Its mutable values that anything else refers to, and all within them.
+
+    `None` if a copy would not show every change to those, or in doubt.
+    """
+    parts: list[object] = [root]
+    if (references := _gather(parts, owner)) is None:
+        return None
     # A value that only this list holds shows what the counting itself adds.
     parts[0] = []
     baseline, *counts = map(sys.getrefcount, parts)
-    return any(
-        count - baseline != references[id(part)] or weakref.getweakrefcount(part)
+    held = [
+        part
         for part, count in zip(parts[1:], counts, strict=True)
-    )
+        if count - baseline != references[id(part)] or weakref.getweakrefcount(part)
+    ]
+    if not held:
+        return held
+    within: list[object] = [held]
+    _gather(within, owner)
+    own_dict = _dict_of(root) if isinstance(root, Persistent) else None
+    return within[1:] if all(type(each) in COMPARABLE and each is not own_dict for each in within) else None
 
 
-def _gather(parts: list[object], references: Counter[int], owner: object) -> bool:
-    """Adds the mutable values below `parts`, and counts the references among them. False if it cannot."""
+def _gather(parts: list[object], owner: object) -> dict[int, int] | None:
+    """Adds the mutable values below `parts`, and counts the references among them. `None` if it cannot."""
+    references: dict[int, int] = {}
     for holder in parts:
         for part in gc.get_referents(holder):
             cls = type(part)
-            if cls in SCALARS or part is owner or _is_constant(part):
+            if (
+                cls in SCALARS
+                or part is owner
+                or (cls is not list and cls is not dict and _is_constant(part))
+            ):
                 continue
             if cls not in TRANSPARENT and any(
                 base.__flags__ & WRITTEN_IN_C and base not in TRANSPARENT for base in cls.__mro__
             ):
-                return False
+                return None
             if id(part) not in references:
                 parts.append(part)
-            references[id(part)] += 1
-    return True
+            references[id(part)] = references.get(id(part), 0) + 1
+    return references
 
 
 def _is_constant(value: Any) -> bool:
@@ -175,8 +320,10 @@ def _is_opaque(cls: type) -> bool:
     )
 
 
-_resting: dict[int, Journal] = {}
-"""By the id of the object, which its journal keeps alive."""
+# The hooks on classes
+
+_resting: dict[int, _Rest] = {}
+"""By the id of the object."""
 _watchers = Counter[type]()
 _own_hooks: dict[type, object] = {}
 _watching = threading.Lock()
@@ -192,23 +339,31 @@ def _watch(cls: type[Persistent]) -> None:
         inherited: Callable[..., object] = cls.__getattribute__
 
         def __getattribute__(self: Persistent, name: str) -> object:
-            journal = _resting.get(id(self))
-            if journal and not (journal.looking or name == "__class__" or name.startswith(INTERNAL_PREFIX)):
-                _wake(self)
+            rest = _resting.get(id(self))
+            if rest is None or name == "__class__" or name.startswith(INTERNAL_PREFIX):
+                pass
+            elif not rest.tracker.journal.looking:
+                rest.tracker.wake(self)
+            elif not (name in rest.fields or name.startswith("__") or rest.changes()):
+                # An indexed property may keep its result in the object.
+                try:
+                    return inherited(self, name)
+                finally:
+                    rest.renew()
             return inherited(self, name)
 
         type.__setattr__(cls, "__getattribute__", __getattribute__)
-    if layout_of(cls).is_frozen:
-        # Also the fields that an instance does not have yet.
-        declared = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-        _watch_fields(cls, (field.name for field in (*declared, *getattr(cls, "__attrs_attrs__", ()))))
+    # Also the fields that an instance does not have yet.
+    declared = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    _watch_fields(cls, (field.name for field in (*declared, *getattr(cls, "__attrs_attrs__", ()))))
 
 
 def _watch_fields(cls: type, names: Iterable[object]) -> None:
     """The class is being watched."""
+    members = vars(cls)
     with _watching:
         for name in names:
-            if isinstance(name, str) and not isinstance(vars(cls).get(name), _FieldWatch):
+            if type(name) is str and type(members.get(name)) is not _FieldWatch and name[:2] != "__":
                 type.__setattr__(cls, name, _FieldWatch(cls, name))
 
 
@@ -232,26 +387,36 @@ def _put_back(cls: type, name: str, member: object) -> None:
 
 
 class _FieldWatch(Interceptor):
-    """Hears of assignments to a field. Otherwise it does what Python would do without it."""
+    """Hears of the uses of a field. Otherwise it does what Python would do without it."""
+
+    def __init__(self, cls: type, name: str) -> None:
+        super().__init__(cls, name)
+        self._plain_in = None if hasattr(type(self._behind(cls)), "__set__") else cls
+
+    def _is_in_dict(self, cls: type) -> bool:
+        return cls is self._plain_in or not hasattr(type(self._behind(cls)), "__set__")
 
     def _behind(self, cls: type) -> Any:
         return member_of(cls.__mro__[cls.__mro__.index(self.cls) :], self.name)
 
     def __get__(self, obj: Persistent | None, cls: type | None = None) -> object:
+        if obj is not None:
+            if (rest := _resting.get(id(obj))) is not None and not rest.tracker.journal.looking:
+                rest.tracker.wake(obj)
+            if self._is_in_dict(type(obj)) and (value := _dict_of(obj).get(self.name, ABSENT)) is not ABSENT:
+                return value
         cls = cls or type(obj)
         member = self._behind(cls)
-        if obj is not None and not hasattr(type(member), "__set__") and self.name in _dict_of(obj):
-            return _dict_of(obj)[self.name]
         if member is ABSENT:
             raise AttributeError(f"{cls.__name__!r} object has no attribute {self.name!r}")
         return member.__get__(obj, cls) if hasattr(type(member), "__get__") else member
 
     def __set__(self, obj: Persistent, value: object) -> None:
         _wake(obj)
-        if hasattr(type(member := self._behind(type(obj))), "__set__"):
-            member.__set__(obj, value)
-        else:
+        if self._is_in_dict(type(obj)):
             _dict_of(obj)[self.name] = value
+        else:
+            self._behind(type(obj)).__set__(obj, value)
 
     def __delete__(self, obj: Persistent) -> None:
         _wake(obj)
@@ -265,5 +430,5 @@ _dict_of: Callable[[Persistent], dict[str, object]] = vars(Persistent)["__dict__
 
 
 def _wake(obj: Persistent) -> None:
-    if (journal := _resting.pop(id(obj), None)) is not None:
-        journal.touched.append(obj)
+    if (rest := _resting.get(id(obj))) is not None:
+        rest.tracker.wake(obj)

@@ -81,7 +81,7 @@ class Txn:
     timing: Timing | None = None
     undo_log: list[Callable[[], None]] | None = None
     """Inside a savepoint, what reverses each change so far."""
-    _tracker: Tracker | None = None
+    tracker: Tracker | None = None
     _sweep_at = 0
     format = 1
     refusal = ""
@@ -135,12 +135,12 @@ class Txn:
         # Every instance refers to its transaction, so one that the user keeps would keep all of this.
         if not self.read_only:
             del OPEN_FOR_WRITING[self]
-            if self._tracker is not None:
-                self._tracker.close()
+            if self.tracker is not None:
+                self.tracker.close()
             if not committed:
                 self.forget_new(0)
             self._start_empty()
-            self.guard = self.undo_log = self.replaced = self._tracker = None
+            self.guard = self.undo_log = self.replaced = self.tracker = None
         self._instances.clear()
         self._released = None
         if self.timing is not None:
@@ -505,8 +505,8 @@ class Txn:
     def tracked_since(self, position: int, *, in_place: bool) -> tuple[list[Tracked], int]:
         """As `touched_since`, and with the cells."""
         if in_place:
-            self._tracker = self._tracker or Tracker(self)
-            found = self._tracker.since(position)
+            self.tracker = self.tracker or Tracker(self)
+            found = self.tracker.since(position)
         else:
             found = list({id(each): each for each in self.touched[position:]}.values())
         # A rollback may have taken an adoption back.
@@ -515,6 +515,8 @@ class Txn:
 
     def touched_since(self, position: int, *, in_place: bool) -> tuple[list[Persistent], int]:
         found, position = self.tracked_since(position, in_place=in_place)
+        if self.tracker is not None:
+            self.tracker.is_relied_on = True
         return [each for each in found if isinstance(each, Persistent)], position
 
     def change_of(self, tracked: Tracked, stored: bytes | None) -> bytes | None:

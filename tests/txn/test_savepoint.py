@@ -1,5 +1,8 @@
+from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import setitem
+from types import SimpleNamespace
 
 import anyio
 import attrs
@@ -165,7 +168,14 @@ class FrozenWithSlots(asyncdb.Persistent):
     value: int = 0
 
 
-FROZEN = [Frozen, FrozenByAttrs, FrozenWithSlots]
+class Undeclared(asyncdb.Persistent):
+    value = 0
+
+    def __init__(self, value=0):
+        self.value = value
+
+
+KINDS = [Frozen, FrozenByAttrs, FrozenWithSlots, Item, Undeclared]
 
 
 async def many_savepoints(tx):
@@ -174,8 +184,8 @@ async def many_savepoints(tx):
             pass
 
 
-@pytest.mark.parametrize("cls", FROZEN)
-async def test_a_frozen_object_keeps_an_earlier_change_and_loses_the_blocks(db, cls):
+@pytest.mark.parametrize("cls", KINDS)
+async def test_a_change_past_the_class_is_kept_before_a_block_and_undone_within_it(db, cls):
     await put(db, before=cls(), inside=cls())
     async with db.transaction() as tx:
         before, inside = await tx.root["before"], await tx.root["inside"]
@@ -188,8 +198,8 @@ async def test_a_frozen_object_keeps_an_earlier_change_and_loses_the_blocks(db, 
     assert [(await get(db, name)).value for name in ("before", "inside")] == [1, 0]
 
 
-@pytest.mark.parametrize("cls", FROZEN)
-async def test_a_long_transaction_leaves_a_frozen_class_as_it_was(db, cls):
+@pytest.mark.parametrize("cls", KINDS)
+async def test_a_long_transaction_leaves_a_class_as_it_was(db, cls):
     await put(db, row=cls(5))
     members, default = dict(vars(cls)), repr(cls.value)
     async with db.transaction() as tx:
@@ -218,10 +228,11 @@ async def test_a_subclass_that_is_first_used_in_a_long_transaction_stores_its_sl
     assert (await get(db, "late")).value == 3
 
 
-async def test_a_query_in_a_long_transaction_sees_a_frozen_row_change(db):
+@pytest.mark.parametrize("cls", [Frozen, Undeclared])
+async def test_a_query_in_a_long_transaction_sees_a_change_past_the_class(db, cls):
     async with db.transaction() as tx:
         tx.root["rows"] = rows = asyncdb.Table(indexes=["value"])
-        rows["a"] = row = Frozen()
+        rows["a"] = row = cls()
         for _ in range(250):
             assert await rows.find_one(value=1) is None
         object.__setattr__(row, "value", 1)
@@ -251,3 +262,123 @@ async def test_a_savepoint_for_each_frozen_row_looks_at_each_a_few_times(db):
                         raise Abort
         assert [row.value for row in rows] == [1, 0] * 150
     assert len(looks) < 20 * len(rows)
+
+
+def own_dict(row):
+    return object.__getattribute__(row, "__dict__")
+
+
+async def change_and_roll_back(tx, change, *arguments):
+    await many_savepoints(tx)
+    with suppress(Abort):
+        async with tx.savepoint():
+            change(*arguments)
+            raise Abort
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda row: vars(row).update(value=1, new=1),
+        lambda row: setattr(row, "new", 1) or setattr(row, "newer", 1),
+        lambda row: object.__getattribute__(row, "tags").append(1),
+    ],
+)
+async def test_a_long_transaction_undoes_other_ways_to_change_an_object(db, change):
+    await put(db, row=Item())
+    async with db.transaction() as tx:
+        row = await tx.root["row"]
+        await change_and_roll_back(tx, change, row)
+        assert vars(row) == vars(Item())
+    assert tx.tid is None
+
+
+@pytest.mark.parametrize("is_read_afterwards", [False, True])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda row: object.__setattr__(row, "new", 1),
+        lambda row: own_dict(row).update(value=1),
+        lambda row: own_dict(row)["tags"].append(1),
+    ],
+)
+async def test_a_change_that_a_rollback_missed_is_never_stored(db, change, is_read_afterwards):
+    await put(db, row=Item())
+    with pytest.raises(asyncdb.Error, match=r"Item .* was changed past its class"):
+        async with db.transaction() as tx:
+            row = await tx.root["row"]
+            await change_and_roll_back(tx, change, row)
+            if is_read_afterwards:
+                row.value += 1
+    assert vars(await get(db, "row")) == vars(Item())
+
+
+async def test_an_unheard_change_is_stored_if_nothing_can_have_missed_it(db):
+    await put(db, row=Item())
+    async with db.transaction() as tx:
+        row = await tx.root["row"]
+        await many_savepoints(tx)
+        object.__setattr__(row, "new", 1)
+    assert (await get(db, "row")).new == 1
+
+
+class Memoizing(asyncdb.Persistent):
+    def __init__(self, value):
+        self.value, self.memo = value, {}
+
+    @property
+    def double(self):
+        return self.memo.setdefault(self.value, 2 * self.value)
+
+
+async def test_an_indexed_property_may_keep_its_result_in_a_long_transaction(db):
+    async with db.transaction() as tx:
+        tx.root["rows"] = rows = asyncdb.Table(indexes=["double"])
+        rows["a"] = row = Memoizing(1)
+        await many_savepoints(tx)
+        row.value = 2
+        assert await rows.find_one(double=4) is row
+
+
+@pytest.mark.parametrize(
+    ("make", "change"),
+    [
+        (lambda: [1], lambda held: setitem(held, 0, True)),
+        (lambda: [[1], []], lambda held: held[1].append(held[0].pop())),
+        (lambda: {"a": 1}, lambda held: held.update(b=held.pop("a"))),
+        (lambda: {"a": 1}, lambda held: held.update(a=1.0)),
+        (lambda: {1}, set.clear),
+        (lambda: deque([1, 2]), deque.rotate),
+        (lambda: bytearray(b"a"), lambda held: setitem(held, 0, 0)),
+        (lambda: SimpleNamespace(a=1), lambda held: setattr(held, "a", 2)),
+    ],
+)
+async def test_a_value_that_is_held_through_many_savepoints_is_rolled_back(db, make, change):
+    await put(db, row=Item(make()), plain=make())
+    async with db.transaction() as tx:
+        row = await tx.root["row"]
+        await change_and_roll_back(
+            tx, lambda *held: list(map(change, held)), row.value, await tx.root["plain"]
+        )
+        assert repr(row.value) == repr(await tx.root["plain"]) == repr(make())
+
+
+async def test_savepoints_do_not_encode_the_rows_whose_lists_are_held(db):
+    looks = []
+
+    class Counted(Item):
+        def __getstate__(self):
+            looks.append(None)
+            return super().__getstate__()
+
+    asyncdb.register(Counted, name="tests.CountedItem")
+    async with db.transaction() as tx:
+        tx.root["rows"] = rows = [Counted() for _ in range(200)]
+        for number, tags in enumerate([row.tags for row in rows]):
+            with suppress(Abort):
+                async with tx.savepoint():
+                    tags.append(1)
+                    if number % 2:
+                        raise Abort
+        assert [row.tags for row in rows] == [[1], []] * 100
+    assert len(looks) < 25 * len(rows)

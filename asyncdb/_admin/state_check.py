@@ -4,7 +4,7 @@ import re
 from array import array
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, filterfalse, pairwise
 from operator import lt
 
@@ -37,7 +37,7 @@ from asyncdb._objects import pickling
 from asyncdb._objects.blob import by_digest
 from asyncdb._store.backend import Backend
 from asyncdb._store.batching import batched
-from asyncdb._store.reachability import RESERVED, OidSet
+from asyncdb._store.reachability import RESERVED, OidSet, OidTable
 
 LOADED_AT_ONCE = 128
 VISITED_AT_ONCE = 1000
@@ -46,53 +46,50 @@ COMMON_KEY = re.compile(
     b"|".join([rb"\x%x[\x01-\x7f]*\0" % TEXT, *(rb"\x%x.{%d}" % (ZERO + size, size) for size in range(9))]),
     re.DOTALL,
 )
+NUMBER_SIZES = {bytes([ZERO + size]): 1 + size for size in range(9)}
 Entries = Iterable[tuple[bytes, bytes]]
 
 
 class Checked:
     """What the pass over the log found of each object's newest record, so that few need to be read again.
 
-    It takes four bytes for each oid, in pages, and eight for each reference from a sound record.
+    It takes ten bytes for each oid, and eight for each reference from a sound record.
     """
 
     UNWRITTEN, TO_LOAD, DONE = range(3)
     """Any higher mark says where in `_references` a sound record's are, behind their number."""
-    _BLANK = array("I", [UNWRITTEN]) * 256
 
     def __init__(self) -> None:
-        self._pages: dict[int, array[int]] = {}
+        self._marks = OidTable()
         self._references = array("Q", [0] * (self.DONE + 1))
 
-    def note(self, oid: int, references: Sequence[int] | None) -> None:
-        """`references` is `None` unless nothing else is left to check of this record."""
-        page = self._pages.get(oid >> 8) or self._pages.setdefault(oid >> 8, self._BLANK[:])
-        if references:
-            page[oid & 255] = len(self._references)
-            self._references.extend((len(references), *references))
-        else:
-            page[oid & 255] = self.TO_LOAD if references is None else self.DONE
+    def note(self, plain: list[int], others: Mapping[int, Sequence[int] | None]) -> None:
+        """`plain` are sound and refer to nothing. An other's references are `None` unless it is sound too."""
+        marks = [self.DONE] * len(plain) + list(map(self._mark, others.values()))
+        self._marks.put([*plain, *others], marks)
 
-    def unwritten(self, oids: Iterable[int]) -> list[int]:
-        page_of, blank = self._pages.get, self._BLANK
-        return [oid for oid in oids if not page_of(oid >> 8, blank)[oid & 255]]
+    def _mark(self, references: Sequence[int] | None) -> int:
+        if not references:
+            return self.TO_LOAD if references is None else self.DONE
+        mark = len(self._references)
+        self._references.extend((len(references), *references))
+        return mark
+
+    def unwritten(self, oids: list[int]) -> list[int]:
+        marks = self._marks.get(oids)
+        return [] if all(marks) else [oid for oid, mark in zip(oids, marks, strict=True) if not mark]
 
     def first_written(self, start: int, stop: int) -> int | None:
-        pages = sorted(number for number in self._pages if start >> 8 <= number <= stop >> 8)
-        oids = (oid for number in pages for oid in range(number << 8, (number + 1) << 8))
-        return next((oid for oid in oids if start <= oid < stop and not self.unwritten([oid])), None)
+        return self._marks.first_in(start, stop)
 
-    def reach(self, oids: Iterable[int]) -> tuple[list[int], list[int]]:
+    def reach(self, oids: list[int]) -> tuple[list[int], list[int]]:
         """Those that must be loaded, and what the others refer to. It gives each one's references once."""
-        page_of, blank, done, references = self._pages.get, self._BLANK, self.DONE, self._references
-        to_load, onward = [], list[int]()
-        for oid in [oid for oid in oids if page_of(oid >> 8, blank)[oid & 255] != done]:
-            page = page_of(oid >> 8, blank)
-            if (mark := page[oid & 255]) < done:
-                to_load.append(oid)
-            elif mark > done:
-                page[oid & 255] = done
-                onward += references[mark + 1 : mark + 1 + references[mark]]
-        return to_load, onward
+        done, references = self.DONE, self._references
+        marks = {oid: mark for oid, mark in zip(oids, self._marks.get(oids), strict=True) if mark != done}
+        sound, onward = [oid for oid, mark in marks.items() if mark > done], list[int]()
+        for mark in self._marks.put(sound, [done] * len(sound)):
+            onward += references[mark + 1 : mark + 1 + references[mark]]
+        return [oid for oid, mark in marks.items() if mark < done], onward
 
 
 class StateCheck:
@@ -117,7 +114,7 @@ class StateCheck:
             self._job.report("Checking objects", done)
             batch = pending[-VISITED_AT_ONCE:]
             del pending[-VISITED_AT_ONCE:]
-            to_load, onward = checked.reach(batch)
+            to_load, onward = checked.reach(batch.tolist())
             pending.extend(onward)
             # Sorted, because neighbouring oids tend to be neighbours in the index and in the log.
             for references in self._visit(sorted(filter(loaded.add, to_load))):
@@ -223,7 +220,11 @@ def _entries(leaves: Iterable[Node]) -> Entries:
 
 
 def _with_sound_keys(leaf: Node) -> Node:
-    for key in filterfalse(COMMON_KEY.fullmatch, leaf.keys[: bisect_left(leaf.keys, END)]):
+    keys = leaf.keys[: bisect_left(leaf.keys, END)]
+    # They are in order, so those between two natural numbers of one size start with the same tag.
+    if keys and keys[0][:1] == keys[-1][:1] and set(map(len, keys)) == {NUMBER_SIZES.get(keys[0][:1])}:
+        return leaf
+    for key in filterfalse(COMMON_KEY.fullmatch, keys):
         if read_key(key, 0)[1] != len(key):
             raise ValueError("one of its keys is malformed")
     return leaf

@@ -21,6 +21,7 @@ from asyncdb._txn.extension import decode_changes
 from asyncdb._txn.ledger import Ledger, decode_ledger
 
 RECORDS_AT_ONCE = 256
+CONTAINERS = CLASS_NAMES | {COUNTER}
 
 
 async def verify(core: Core, progress: Progress | None = None) -> list[str]:
@@ -79,7 +80,8 @@ class LogCheck:
             self._job.report("Checking records and blobs", done)
             self.read(commit)
         self._check_ledger(at)
-        if any(oid >= FIRST_OID for oid in self._checked.unwritten(self._awaited)):
+        missing = map(self._checked.unwritten, batched(self._awaited, RECORDS_AT_ONCE))
+        if any(oid >= FIRST_OID for oids in missing for oid in oids):
             self._name_dangling(at)
         return self._checked
 
@@ -90,28 +92,33 @@ class LogCheck:
             decode_changes(commit.extension, self._cipher)
         except MALFORMED as error:
             self._problems.add(f"Commit {commit.tid} has a damaged list of the keys that it wrote: {error}.")
-        note, referred = self._checked.note, self._referred
         for records in batched(commit.records, RECORDS_AT_ONCE):
             self._job.check()
-            for oid, data in records:
+            plain, others = (NATIVE and kernel.sift_records(records, FIRST_OID)) or ([], records)
+            self._checked.note(plain, self._check_records(commit.tid, others))
+        self._awaited.update(self._checked.unwritten(self._referred))
+        self._referred.clear()
+
+    def _check_records(self, tid: int, records: list[tuple[int, bytes]]) -> dict[int, tuple[int, ...] | None]:
+        found: dict[int, tuple[int, ...] | None] = {}
+        referred = self._referred
+        for oid, data in records:
+            sound = kernel.check_record(data) if NATIVE and oid >= FIRST_OID else None
+            if sound and sound[0] not in CONTAINERS:
+                found[oid] = sound[1]
+                referred += sound[1]
+            elif data:
                 try:
-                    if data:
-                        note(oid, self._check_record(oid, data))
-                    elif not self._checked.unwritten([oid]):
-                        note(oid, None)
+                    found[oid] = self._check_record(oid, data)
                 except MALFORMED as error:
-                    note(oid, None)
-                    self._problems.about(oid, f"has a damaged record in commit {commit.tid}: {error}")
-        for oid in self._checked.unwritten(referred):
-            self._awaited.add(oid)
-        referred.clear()
+                    found[oid] = None
+                    self._problems.about(oid, f"has a damaged record in commit {tid}: {error}")
+            elif oid in found or not self._checked.unwritten([oid]):
+                found[oid] = None
+        return found
 
     def _check_record(self, oid: int, data: bytes) -> tuple[int, ...] | None:
         """Returns what it refers to, if that is all that the walk from the root will need of it."""
-        sound = kernel.check_record(data) if NATIVE and oid >= FIRST_OID else None
-        if sound and sound[0] not in CLASS_NAMES and sound[0] != COUNTER:
-            self._referred += sound[1]
-            return sound[1]
         header = record.decode(data)
         class_name, _, references, blobs, _ = header
         self._referred += references
@@ -152,7 +159,7 @@ class LogCheck:
                     referred = record.decode(data).oids
                 except ValueError:
                     continue  # It was reported the first time through.
-                for missing in self._checked.unwritten(referred):
+                for missing in self._checked.unwritten(list(referred)):
                     if missing >= FIRST_OID:
                         self._problems.about(oid, f"refers to object {missing}, which does not exist")
 

@@ -30,6 +30,26 @@ def checked_setattr(cls: type, check: Callable[[Any, str], None], /) -> Callable
 def check_record(record: bytes, /) -> tuple[str, tuple[int, ...]] | None:
     """The class name and oids in its header, if it lists no blob and `state_check.check_state` passes it."""
 
+def sift_records(
+    records: list[tuple[int, bytes]], least_oid: int, /
+) -> tuple[list[int], list[tuple[int, bytes]]] | None:
+    """The oids of records that `state_check.check_state` passes, and all the other records.
+
+    It passes none that lists an oid or a blob, is of one of our own classes, or is below `least_oid`.
+    """
+
+def newest_entries(entries: bytes, /) -> bytes | None:
+    """The twin of `entries.newest_entries`."""
+
+def entries_to_index(entries: bytes, /) -> tuple[bytes, bytes] | None:
+    """The twin of `entries.to_index`."""
+
+def entries_from_index(index: bytes, details: bytes, segment: int, /) -> bytes | None:
+    """The twin of `entries.from_index`."""
+
+def exchange_numbers(pages: dict[int, Any], oids: list[int], numbers: list[int] = ..., /) -> list[int] | None:
+    """The twin of `OidTable.put`, and without `numbers` of `OidTable.get`."""
+
 def encode_node(
     class_name: str, is_leaf: bool, keys: list[bytes], entries: list[bytes], count: int, /
 ) -> bytes | None:

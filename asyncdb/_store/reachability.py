@@ -1,11 +1,13 @@
 """The marking phase of a pack: which objects can still be reached, told from record headers alone."""
 
 from array import array
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 from asyncdb import _record as record
 from asyncdb._errors import CorruptionError
 from asyncdb._model import FIRST_OID, Logged
+from asyncdb._native import NATIVE, kernel
 
 RESERVED = range(FIRST_OID)
 """The roots of every pack."""
@@ -51,6 +53,40 @@ class OidSet:
                 lowest = page & -page
                 yield (number << PAGE_BITS) + lowest.bit_length() - 1
                 page ^= lowest
+
+
+class OidTable:
+    """A number of 64 bits for each oid, at first 0. Pages of them take 10 bytes an oid."""
+
+    _BLANK = array("Q", [0]) * 128
+
+    def __init__(self) -> None:
+        self._pages: defaultdict[int, array[int]] = defaultdict(self._BLANK.__copy__)
+
+    def get(self, oids: list[int]) -> list[int]:
+        if NATIVE and (found := kernel.exchange_numbers(self._pages, oids)):
+            return found
+        page_of, blank = self._pages.get, self._BLANK
+        return [page_of(oid >> 7, blank)[oid & 127] for oid in oids]
+
+    def put(self, oids: list[int], numbers: list[int]) -> list[int]:
+        """Returns the number that each replaced."""
+        if NATIVE and (replaced := kernel.exchange_numbers(self._pages, oids, numbers)):
+            return replaced
+        pages, replaced = self._pages, []
+        for oid, number in zip(oids, numbers, strict=True):
+            page = pages[oid >> 7]
+            replaced.append(page[oid & 127])
+            page[oid & 127] = number
+        return replaced
+
+    def first_in(self, start: int, stop: int) -> int | None:
+        """The lowest oid in that range whose number is not 0."""
+        for number in sorted(number for number in self._pages if start >> 7 <= number <= stop >> 7):
+            for oid, found in enumerate(self._pages[number], number << 7):
+                if found and start <= oid < stop:
+                    return oid
+        return None
 
 
 class Reachability:

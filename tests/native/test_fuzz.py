@@ -6,6 +6,7 @@ What the kernel declines goes to the twin, so a refusal is the twin's own.
 import gc
 import sys
 import tracemalloc
+from array import array
 from random import Random
 
 import pytest
@@ -14,6 +15,7 @@ from asyncdb import Persistent
 from asyncdb._containers import node
 from asyncdb._native import kernel
 from asyncdb._objects import pickling
+from asyncdb._store.reachability import OidTable
 from tests.native import twins
 from tests.native.twins import POSITION, damaged
 
@@ -57,6 +59,19 @@ def logged_records(random):
     return damaged(random, encoded), [damaged(random, header) for header in headers[:1]] + headers[1:]
 
 
+def plain_records(random):
+    return (damaged(random, twins.random_plain_record(random)),)
+
+
+def packed_entries(random):
+    return (damaged(random, twins.random_entries(random)),)
+
+
+def index_pages(random):
+    index, details = twins.of_entries("to_index")(twins.random_entries(random))
+    return damaged(random, index), damaged(random, details), random.choice([10, 10, 2**32 - 1, 2**32])
+
+
 def _of_kernel(name):
     return lambda *arguments: getattr(kernel, name)(*arguments)
 
@@ -70,6 +85,15 @@ CASES = {
         _of_kernel("check_record"),
         twins.check_in_python,
     ),
+    "sift a record": (plain_records, twins.sift_in_c, twins.sift_in_python),
+    "sift a program": (
+        lambda random: [twins.random_program(random, ())],
+        twins.sift_in_c,
+        twins.sift_in_python,
+    ),
+    "sort entries": (packed_entries, _of_kernel("newest_entries"), twins.of_entries("newest_entries")),
+    "write an index": (packed_entries, _of_kernel("entries_to_index"), twins.of_entries("to_index")),
+    "read an index": (index_pages, _of_kernel("entries_from_index"), twins.of_entries("from_index")),
     "compare records": (record_pairs, _of_kernel("may_be_same"), pickling.may_be_same),
     "decode a node": (nodes, twins.decode_node_in_c, twins.decode_node_in_python),
     "encode a node": (entries, _of_kernel("encode_node"), twins.encode_node_in_python),
@@ -92,6 +116,25 @@ def test_it_gives_what_its_twin_gives(case, rounds):
             assert result == in_python(*arguments), arguments
         answers.append(bool(result))
     assert len(answers) / 20 < sum(answers) < len(answers) * 19 / 20
+
+
+def test_a_table_of_oids_holds_what_a_dict_would(rounds):
+    random, in_c, in_python, model = Random(2), OidTable(), OidTable(), {}
+    for _ in range(rounds // 20):
+        start = random.choice([0, 2**63 - 150, 2**64 - 300])
+        oids = [start + random.randrange(300) for _ in range(random.randrange(8))]
+        assert (
+            in_c.get(oids)
+            == twins.table_in_python(in_python, "get", oids)
+            == [model.get(oid, 0) for oid in oids]
+        )
+        numbers, replaced = [random.choice([0, 1, 2**64 - 1]) for _ in oids], []
+        for oid, number in zip(oids, numbers, strict=True):
+            replaced.append(model.get(oid, 0))
+            model[oid] = number
+        assert in_c.put(oids, numbers) == twins.table_in_python(in_python, "put", oids, numbers) == replaced
+        in_use = (oid for oid, number in model.items() if number and start + 100 <= oid < start + 200)
+        assert in_c.first_in(start + 100, start + 200) == min(in_use, default=None)
 
 
 def _calls(random):
@@ -118,6 +161,13 @@ def _calls(random):
     yield kernel.encode_node, entries(random)
     yield kernel.decode_node, (*nodes(random), node.CLASS_NAMES)
     yield kernel.decode_transaction, transactions(random)
+    yield kernel.sift_records, ([(20, *plain_records(random)), (21, *plain_records(random))], 16)
+    yield kernel.newest_entries, packed_entries(random)
+    yield kernel.entries_to_index, packed_entries(random)
+    yield kernel.entries_from_index, index_pages(random)
+    pages = {0: array("Q", [2**40] * 128)}
+    yield kernel.exchange_numbers, (pages, [1, 500, 2])
+    yield kernel.exchange_numbers, (pages, [1, random.choice([2, 500])], [2**41, 2**42])
     yield kernel.checked_records, logged_records(random)
     for record in (records(random)[0], programs(random)[0], damaged(random, twins.dump_in_python(state[2]))):
         # As a value, since the names of an object's fields are interned, and may stay.

@@ -13,7 +13,8 @@ from asyncdb._containers import keys, node
 from asyncdb._model import Logged
 from asyncdb._native import kernel
 from asyncdb._objects import codec
-from asyncdb._store.log import fs2
+from asyncdb._store import reachability
+from asyncdb._store.log import entries, fs2
 
 
 def in_python(module, function, *arguments):
@@ -88,6 +89,25 @@ def check_in_python(record):
     check_state(header)
     assert not header.blobs
     return header.class_name, header.oids
+
+
+def sift_in_c(record):
+    plain, others = kernel.sift_records([(16, record), (15, record)], 16)
+    assert others == [(16, record), (15, record)][len(plain) :]
+    return plain or None
+
+
+def sift_in_python(record):
+    class_name, oids = check_in_python(record)
+    return not oids and not class_name.startswith("asyncdb.") and [16]
+
+
+def of_entries(name):
+    return lambda *arguments: in_python(entries, getattr(entries, name), *arguments)
+
+
+def table_in_python(table, method, *arguments):
+    return in_python(reachability, getattr(table, method), *arguments)
 
 
 def decode_node_in_c(data):
@@ -190,7 +210,7 @@ PIECES = [
 ]
 
 
-def random_program(random):
+def random_program(random, oids=(1, 20)):
     """Opcodes in an order that no pickler gives, though the stack mostly has what they need."""
     program, stack, memo_size = [], "", 0
     # By opcode, what the stack must end with, and what takes the place of that.
@@ -219,7 +239,29 @@ def random_program(random):
             program.append(b"q%c" % memo_size)
             memo_size += 1
     body = b"](" + b"".join(program) + b"e" * stack.count("(") + b"e"
-    return _record.encode("Class", 1, [1, 20], [], b"\x01\x80\x03" + body + b".")
+    return _record.encode("Class", 1, oids, [], b"\x01\x80\x03" + body + b".")
+
+
+def random_plain_record(random):
+    def value(depth):
+        kind = random.choice([list, dict, None]) if depth else None
+        if kind is None:
+            return random.choice(LEAVES[:17])
+        parts = [value(depth - 1) for _ in range(random.randrange(4))]
+        return parts if kind is list else dict(zip(["a", 1, None], parts, strict=False))
+
+    return dump_in_python(value(3), random.choice(["Class"] * 9 + ["asyncdb.Counter"]))
+
+
+def random_entries(random):
+    """Some are of one oid, and they come in sorted runs."""
+    numbers = [0, 1, 4, 255, 256, 2**32 - 1]
+    fields = [[*numbers, 2**64 - 1], [*numbers, 2**63], numbers, [*numbers, 2**64 - 4], numbers]
+    runs = [
+        sorted(entries.ENTRY.pack(*map(random.choice, fields)) for _ in range(random.randrange(5)))
+        for _ in range(random.randrange(7))
+    ]
+    return b"".join(entry for run in runs for entry in run)
 
 
 def random_node(random):

@@ -15,11 +15,10 @@ from asyncdb._errors import CorruptionError
 from asyncdb._local import open_local
 from asyncdb._model import WouldBlock
 from asyncdb._store.backend import Options
-from asyncdb._store.batching import batched
 from asyncdb._store.disk import remove_tree
+from asyncdb._store.log.entries import ENTRY, even_pages, newest
 from asyncdb._store.log.lookups import Lookups
 from asyncdb._store.log.oid_index import Checkpoint, OidIndex, Tip
-from asyncdb._store.log.segment_indexes import newest
 from asyncdb._store.log.tuning import Tuning
 from asyncdb._store.memory_disk import MemoryDisk, MemoryFile
 from asyncdb._store.node_cache import CacheBudget
@@ -318,8 +317,9 @@ def test_the_past_is_read_through_large_transactions_without_reading_them_again(
 
 @given(st.lists(st.lists(st.tuples(st.integers(0, 40), st.integers(1, 9)), unique=True), max_size=5))
 def test_merged_streams_give_the_newest_entry_of_each_oid(streams):
-    with mock.patch("asyncdb._store.log.segment_indexes._MERGED_AT_ONCE", 2):
-        merged = [entry for page in newest(batched(sorted(each), 3) for each in streams) for entry in page]
+    pages = [even_pages([ENTRY.pack(*pair, 0, 0, 0) for pair in sorted(each)], 3) for each in streams]
+    with mock.patch("asyncdb._store.log.entries._MERGED_AT_ONCE", 2):
+        merged = [entry[:2] for entry in ENTRY.iter_unpack(b"".join(newest(pages)))]
     assert merged == list(dict(sorted(entry for each in streams for entry in each)).items())
 
 

@@ -21,7 +21,7 @@ from asyncdb._model import WouldBlock
 from asyncdb._store.disk import Disk, read_file, replace_file
 from asyncdb._store.larch import format as larch
 from asyncdb._store.larch.forest_nodes import Branch, Cache, ForestDamaged, Link, NodeFiles, new_cache
-from asyncdb._store.larch.forest_update import Change, update
+from asyncdb._store.larch.forest_update import Change, build, update
 from asyncdb._store.larch.format import Leaf
 
 __all__ = ["Committed", "Editor", "Forest", "ForestDamaged", "Tree", "new_cache"]
@@ -180,6 +180,14 @@ class Editor:
     def update(self, tree: Tree, changes: Iterable[Change]) -> Tree:
         """A clone with the changes, which must be sorted by key. Each node they touch is written once."""
         return Tree(self._nodes, update(self._nodes, self._new_id, tree.root, changes))
+
+    def leaf_capacity(self, value_size: int) -> int:
+        entry_size = self._nodes.key_size + larch.VALUE_LENGTH.size + value_size
+        return (self._nodes.node_size - larch.NODE_HEADER.size) // entry_size
+
+    def build(self, leaves: Iterable[tuple[bytes, bytes]]) -> Tree:
+        """A tree of these leaves, in order. Each is its joined keys, and its joined values of one size."""
+        return Tree(self._nodes, build(self._nodes, self._new_id, leaves))
 
     def commit(self, trees: Sequence[Tree], extra: Mapping[str, str]) -> Committed:
         """Durably makes these the forest's trees, and drops all others. `extra` holds lines of plain ASCII.

@@ -15,6 +15,7 @@ from asyncdb._store.disk import Disk, read_file
 from asyncdb._store.larch import format as larch
 from asyncdb._store.larch.format import Leaf
 from asyncdb._store.node_cache import CacheBudget, NodeCache
+from asyncdb._store.overlap import for_each
 
 _NODE_NAME = re.compile(r"[0-9a-f]{1,15}")
 _FOLDERS_ABOVE_A_NODE = 3
@@ -149,12 +150,14 @@ class NodeFiles:
         """Makes these nodes durable, with the side files of those that are branches."""
         paths = [self._node_path(node_id) for node_id in node_ids]
         paths += [self._side_path(node_id) for node_id in node_ids if node_id in branch_ids]
-        for path in paths:
-            with closing(self._disk.open(path, "write")) as file:
-                file.sync()
+        for_each(self._sync_file, paths)
         # Every folder on the way, since whoever made one may have died before syncing its parent.
         for folder in sorted({folder for path in paths for folder in _folders_above(path)}, reverse=True):
             self._disk.sync_folder(folder)
+
+    def _sync_file(self, path: str) -> None:
+        with closing(self._disk.open(path, "write")) as file:
+            file.sync()
 
     def discard(self, node_id: int) -> None:
         for path in (self._node_path(node_id), self._side_path(node_id)):
@@ -183,9 +186,8 @@ class NodeFiles:
                 self._disk.remove(folder)
 
     def _remove_others(self, folder: str, names: Sequence[str], kept: Collection[int]) -> None:
-        for name in names:
-            if _NODE_NAME.fullmatch(name) and int(name, 16) not in kept:
-                self._disk.remove(f"{folder}/{name}")
+        others = [name for name in names if _NODE_NAME.fullmatch(name) and int(name, 16) not in kept]
+        for_each(self._disk.remove, [f"{folder}/{name}" for name in others])
 
     def _node_folders(self) -> Iterator[tuple[str, list[str]]]:
         """Each folder below `nodes` with its names, after the folders that it holds."""

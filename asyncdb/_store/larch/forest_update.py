@@ -25,6 +25,15 @@ def update(nodes: NodeFiles, new_id: Callable[[], int], root: Link, changes: Ite
     return builder.finish()
 
 
+def build(nodes: NodeFiles, new_id: Callable[[], int], leaves: Iterable[tuple[bytes, bytes]]) -> Link:
+    builder = _Builder(nodes, new_id)
+    for keys, values in leaves:
+        node_id = new_id()
+        data = larch.encode_even_leaf(node_id, len(keys) // nodes.key_size, keys, values)
+        builder.add_subtree(0, keys[: nodes.key_size], nodes.write_leaf(node_id, data))
+    return builder.finish()
+
+
 class _Builder:
     def __init__(self, nodes: NodeFiles, new_id: Callable[[], int]) -> None:
         self._nodes = nodes

@@ -113,6 +113,12 @@ class Leaf:
             return _pieces(data, starts[:-1])
         return [data[start:end] for start, end in pairwise(starts)]
 
+    def joined(self, value_size: int) -> tuple[bytes, bytes]:
+        """All its keys, and all its values, which must be of that size."""
+        if self._starts != range(0, value_size * self._count + 1, value_size):
+            raise ValueError(f"the values of a leaf are not of {value_size} bytes")
+        return self._keys or b"".join(self.keys), self._values
+
     @property
     def weight(self) -> int:
         """About how many bytes of memory it takes."""
@@ -172,6 +178,12 @@ def node_path(node_id: int) -> str:
 def encode_leaf(node_id: int, keys: Sequence[bytes], values: Sequence[bytes]) -> bytes:
     header = NODE_HEADER.pack(LEAF_MARKER, node_id, len(keys))
     return b"".join((header, *keys, struct.pack(f">{len(values)}I", *map(len, values)), *values))
+
+
+def encode_even_leaf(node_id: int, count: int, keys: bytes, values: bytes) -> bytes:
+    """From joined keys, and joined values that are all of one size."""
+    lengths = VALUE_LENGTH.pack(len(values) // count) * count
+    return b"".join((NODE_HEADER.pack(LEAF_MARKER, node_id, count), keys, lengths, values))
 
 
 def renumbered(node: bytearray, node_id: int) -> bytes:

@@ -6,15 +6,16 @@ merged. So whichever side of the switch a crash leaves is simply removed.
 
 from array import array
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, suppress
-from itertools import count
+from functools import partial
+from itertools import chain, compress, count
 
 from asyncdb import _record as record
 from asyncdb._errors import BusyError, Error, StorageError, corruption
 from asyncdb._model import Logged, Progress
-from asyncdb._store.disk import NO_ROOM, TEMPORARY_SUFFIX, tree_size
+from asyncdb._store.batching import batched
+from asyncdb._store.disk import NO_ROOM, TEMPORARY_SUFFIX, File, tree_size
 from asyncdb._store.head import Head
 from asyncdb._store.larch.forest import ForestDamaged
 from asyncdb._store.locks import soon
@@ -24,10 +25,12 @@ from asyncdb._store.log.log_writer import LogWriter, encode_at, write_pieces
 from asyncdb._store.log.oid_index import OidIndex
 from asyncdb._store.log.segments import Segment, durable_transactions
 from asyncdb._store.log.tuning import MIB
-from asyncdb._store.reachability import BATCH, RESERVED, OidSet, references, roots_of
+from asyncdb._store.overlap import Overlapped
+from asyncdb._store.reachability import BATCH, RESERVED, OidTable, references, roots_of
 
 ATTEMPTS = 3
 """If commits keep linking garbage back in, the last attempt keeps it all, and so cannot be outrun."""
+WRITE_EVERY = MIB
 SYNC_EVERY = 32 * MIB
 """One large sync would hold up the commits' own."""
 ROOM_PER_RECORD = 160
@@ -37,23 +40,20 @@ ROOM_PER_RECORD = 160
 # A record's offset in the log is a multiple of four, which leaves two bits.
 _REFERS, _MARKED = 1, 2
 _FLAGS = _REFERS | _MARKED
-_PAGE_BITS = 7
-_PAGE_MASK = (1 << _PAGE_BITS) - 1
-_EMPTY_PAGE = array("Q", [0]) * (1 << _PAGE_BITS)
 _FIRST_READ = 1024
 
 
 class _AtHorizon:
     """Each object's record at the horizon, and whether it can be reached.
 
-    A record is known by its offset, counted through all the segments. Oids come in dense runs, so pages of
-    offsets take 10 bytes an object. Marking reads only the records that refer to others.
+    A record is known by its offset, counted through all the segments. Marking reads only the records that
+    refer to others.
     """
 
     def __init__(self, log: segments.Segments) -> None:
         self.marked = 0
         self._log = log
-        self._pages: defaultdict[int, array[int]] = defaultdict(_EMPTY_PAGE.__copy__)
+        self._slots = OidTable()
         self._starts: list[int] = []
         self._numbers: list[int] = []
 
@@ -62,14 +62,14 @@ class _AtHorizon:
         if self._numbers[-1:] != [number]:
             self._numbers.append(number)
             self._starts.append(start)
-        pages, starts_with, shortest = self._pages, transaction.encoded.startswith, record.HEADER.size
+        starts_with, shortest = transaction.encoded.startswith, record.HEADER.size
         # The data is not checked yet. If it is damaged and reached, copying it ends the pack.
         to_count, zero = fs2.DATA.size + record.OID_COUNT_AT - transaction.position, bytes(4)
-        for oid, position, length in zip(
-            transaction.oids, transaction.positions, transaction.lengths, strict=True
-        ):
-            refers = length < shortest or not starts_with(zero, position + to_count)
-            pages[oid >> _PAGE_BITS][oid & _PAGE_MASK] = length and start + position + refers
+        slots = [
+            length and start + position + (length < shortest or not starts_with(zero, position + to_count))
+            for position, length in zip(transaction.positions, transaction.lengths, strict=True)
+        ]
+        self._slots.put(transaction.oids, slots)
 
     def mark(self, roots: Iterable[int], report: Callable[[int], None] | None) -> None:
         """Marks all that `roots` reach. An oid with no record is skipped."""
@@ -78,31 +78,27 @@ class _AtHorizon:
         while unread:
             batch = sorted(unread[-BATCH:])
             del unread[-BATCH:]
-            for slot in batch:
-                self._mark_each(references(*self._read(slot & ~_FLAGS)), unread)
+            found = (references(*self._read(slot & ~_FLAGS)) for slot in batch)
+            self._mark_each(chain.from_iterable(found), unread)
             if report:
                 report(self.marked)
 
     def select(self, start: int, transaction: fs2.Transaction, *, keep_all: bool) -> list[bool]:
         """Which of the transaction's records stay."""
-        pages, ignored = self._pages, _FLAGS if keep_all else _REFERS
+        ignored = _FLAGS if keep_all else _REFERS
         start += _FLAGS
         return [
-            pages[oid >> _PAGE_BITS][oid & _PAGE_MASK] | ignored == start + position
-            for oid, position in zip(transaction.oids, transaction.positions, strict=True)
+            slot | ignored == start + position
+            for slot, position in zip(self._slots.get(transaction.oids), transaction.positions, strict=True)
         ]
 
     def _mark_each(self, oids: Iterable[int], unread: "array[int]") -> None:
-        find, marked = self._pages.get, 0
-        for oid in oids:
-            page = find(oid >> _PAGE_BITS, _EMPTY_PAGE)
-            slot = page[oid & _PAGE_MASK]
-            if slot and not slot & _MARKED:
-                page[oid & _PAGE_MASK] = slot | _MARKED
-                marked += 1
-                if slot & _REFERS:
-                    unread.append(slot)
-        self.marked += marked
+        for batch in batched(oids, BATCH):
+            pairs = zip(batch, self._slots.get(batch), strict=True)
+            new = {oid: slot | _MARKED for oid, slot in pairs if slot and not slot & _MARKED}
+            self._slots.put(list(new), list(new.values()))
+            self.marked += len(new)
+            unread.extend([slot for slot in new.values() if slot & _REFERS])
 
     def _read(self, offset: int) -> tuple[int, bytes]:
         at = bisect_right(self._starts, offset) - 1
@@ -149,6 +145,12 @@ def no_room(follower: Follower, error: OSError, kept: int | None) -> StorageErro
     )
 
 
+def _write(file: File, position: int, pieces: list[bytes], *, sync: bool) -> None:
+    write_pieces(file, position, pieces)
+    if sync:
+        file.sync()
+
+
 class _Pack:
     def __init__(
         self,
@@ -168,7 +170,7 @@ class _Pack:
         self._horizon = horizon
         self._progress = progress
         self._at_horizon = _AtHorizon(follower.segments)
-        self._written_later = OidSet()
+        self._written_later = OidTable()
         self._traced = horizon
         self._last_rewritten = 0
         self._is_marked = False
@@ -237,7 +239,8 @@ class _Pack:
         ):
             for transaction in page:
                 if transaction.tid <= self._last_tid:
-                    self._written_later.update([oid for oid, _ in transaction.records])
+                    oids = [oid for oid, _ in transaction.records]
+                    self._written_later.put(oids, [1] * len(oids))
             # A caller's callback may be slow, or may itself commit.
             self._at_horizon.mark(roots_of(page), None if locked else self._report_marked)
             self._traced = page[-1].tid
@@ -253,31 +256,26 @@ class _Pack:
         disk, path = self._disk, segments.path_of(self._number)
         alignment = max(self._follower.segments.get(number).header.alignment for number in self._merging)
         header = fs2.Header(alignment, "")
-        boundary, written_later = header.boundary, self._written_later or None
+        boundary = header.boundary
         # Only an object that is written after the horizon can have two records.
         latest: dict[int, int] = {}
+        waiting, end = [fs2.encode_header(header)], fs2.HEADER_SIZE
+        written = synced = 0
         with closing(disk.open(path + TEMPORARY_SUFFIX, "new")) as file:
-            waiting = [fs2.encode_header(header)]
-            written = synced = 0
-            end = fs2.HEADER_SIZE
-            for transaction in self._survivors(keep_all):
-                marker = fs2.PACKED if transaction.packed else fs2.COMMITTED
-                pieces, outline = encode_at(transaction, marker, end, synced, latest, boundary)
-                _, _, end, oids, positions, _ = outline
-                if written_later:
-                    latest.update(
-                        [pair for pair in zip(oids, positions, strict=True) if pair[0] in written_later]
-                    )
-                waiting += pieces
-                if end - written >= MIB:
-                    write_pieces(file, written, waiting)
-                    waiting, written = [], end
-                    if written - synced >= SYNC_EVERY:
-                        file.sync()
-                        synced = written
-                yield outline
-            write_pieces(file, written, waiting)
-            file.sync()
+            with Overlapped() as writing:
+                for transaction in self._survivors(keep_all):
+                    marker = fs2.PACKED if transaction.packed else fs2.COMMITTED
+                    pieces, outline = encode_at(transaction, marker, end, synced, latest, boundary)
+                    _, _, end, oids, positions, _ = outline
+                    latest.update(compress(zip(oids, positions, strict=True), self._written_later.get(oids)))
+                    waiting += pieces
+                    if end - written >= WRITE_EVERY:
+                        # What comes next is written only after this sync, so it may already count on it.
+                        synced = end if end - synced >= SYNC_EVERY else synced
+                        writing.start(partial(_write, file, written, waiting, sync=synced == end))
+                        waiting, written = [], end
+                    yield outline
+            _write(file, written, waiting, sync=True)
         disk.rename(path + TEMPORARY_SUFFIX, path)
 
     def _survivors(self, keep_all: bool) -> Iterator[Logged]:

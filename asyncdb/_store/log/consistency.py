@@ -7,12 +7,13 @@ from asyncdb._model import Logged, Progress
 from asyncdb._store.disk import Disk
 from asyncdb._store.larch.forest import ForestDamaged
 from asyncdb._store.log import fs2
+from asyncdb._store.log.entries import first_difference
 from asyncdb._store.log.log_follower import Follower
 from asyncdb._store.log.oid_index import FOLDER
-from asyncdb._store.log.segment_indexes import SegmentScan, first_difference, scratch_disk
+from asyncdb._store.log.segment_indexes import SegmentScan, scratch_disk
 from asyncdb._store.log.segments import INDEX, Segment, chain, durable_transactions, finished, path_of
 from asyncdb._store.log.tuning import MIB
-from asyncdb._store.reachability import OidSet
+from asyncdb._store.reachability import OidTable
 
 _ADVICE = "Run `asyncdb reindex` to rebuild it."
 
@@ -55,13 +56,12 @@ class _Walk:
         self._progress = progress
         self._done = 0
         self._last_tid = 0
-        self._earlier = OidSet()
-        self._latest: dict[int, int] = {}
-        """The position of each oid's last record in the segment that was checked last."""
+        self._latest = OidTable()
+        """The offset of each oid's last record so far, counted through all the segments."""
+        self._end = 0
 
     def check(self, segment: Segment, end: int | None) -> None:
-        self._earlier.update(self._latest)
-        latest = self._latest = {}
+        start = self._end
         reported = 0
         self._progress("Checking the log", self._done, 0)
         for transaction in durable_transactions(segment, fs2.HEADER_SIZE, end):
@@ -69,7 +69,7 @@ class _Walk:
                 commit = transaction.logged()
             except ValueError as error:
                 raise corruption(segment.path, transaction.position, str(error)) from None
-            if problem := next(self._problems(transaction, segment.header.boundary, latest), None):
+            if problem := next(self._problems(transaction, segment.header.boundary, start), None):
                 raise corruption(segment.path, transaction.position, problem)
             if self.read is not None:
                 self.read(commit)
@@ -79,21 +79,23 @@ class _Walk:
                 reported = transaction.end
                 self._progress("Checking the log", self._done, 0)
 
-    def _problems(self, transaction: fs2.Transaction, boundary: int, latest: dict[int, int]) -> Iterator[str]:
+    def _problems(self, transaction: fs2.Transaction, boundary: int, start: int) -> Iterator[str]:
         if transaction.tid <= self._last_tid:
             yield "a tid is not above the one before it"
         if transaction.position // boundary != (transaction.end - 1) // boundary:
             yield "a transaction crosses an alignment boundary"
-        earlier, position = self._earlier or None, transaction.position
-        for oid, previous, offset, _, _ in map(fs2.DATA.unpack, transaction.headers):
-            if oid in latest:
-                right = previous == latest[oid]
+        self._end = start + transaction.end
+        latest = self._latest.put(transaction.oids, [start + position for position in transaction.positions])
+        for (oid, previous, _, _, _), last in zip(
+            map(fs2.DATA.unpack, transaction.headers), latest, strict=True
+        ):
+            if last > start:
+                right = previous == last - start
             else:
                 # A pack may have dropped the earlier record, which was a deletion.
-                right = previous == fs2.IN_EARLIER_SEGMENT or not (previous or (earlier and oid in earlier))
+                right = not (previous or last) or previous == fs2.IN_EARLIER_SEGMENT
             if not right:
                 yield f"the record of object {oid} does not point to its previous record"
-            latest[oid] = position + offset
 
 
 def _forest_problem(follower: Follower, origin: int, scratch: Disk) -> str | None:
@@ -112,6 +114,6 @@ def _forest_problem(follower: Follower, origin: int, scratch: Disk) -> str | Non
             true = follower.checkpoints.true_pages(finished(origin, tip.segment), scan, scratch)
             if (oid := first_difference(checkpoint.pages(), true)) is not None:
                 return f"it differs from the log at object {oid}"
-        except (ForestDamaged, CorruptionError) as error:
+        except (ForestDamaged, CorruptionError, ValueError) as error:
             return str(error)
     return None

@@ -13,9 +13,10 @@ from operator import itemgetter
 from asyncdb._errors import corruption
 from asyncdb._model import Logged, Revision, Summary, WouldBlock
 from asyncdb._store.log import fs2
+from asyncdb._store.log.entries import Entry
 from asyncdb._store.log.guide import Mark
 from asyncdb._store.log.oid_index import KEY, VALUE, OidIndex, Tip
-from asyncdb._store.log.segment_indexes import Entry, SegmentIndexes
+from asyncdb._store.log.segment_indexes import SegmentIndexes
 from asyncdb._store.log.segments import (
     STEP,
     BadRecord,

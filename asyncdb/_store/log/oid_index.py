@@ -11,8 +11,7 @@ from array import array
 from bisect import bisect_right
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, repeat, starmap
-from operator import add
+from itertools import chain, repeat
 from typing import NamedTuple
 from zlib import crc32
 
@@ -22,15 +21,13 @@ from asyncdb._store.head import Head
 from asyncdb._store.larch.forest import Committed, Editor, Forest, ForestDamaged, Tree, new_cache
 from asyncdb._store.larch.format import VALUE_LENGTH
 from asyncdb._store.log import fs2, guide
+from asyncdb._store.log.entries import ENTRY, Entry, Pages, even_pages, from_leaf, newest, to_leaf
 from asyncdb._store.log.guide import Mark
 from asyncdb._store.log.segment_indexes import (
     PAGES_TOGETHER,
-    Entry,
-    Pages,
     SegmentIndexes,
     SegmentScan,
     add_mark,
-    newest,
     scratch_disk,
 )
 from asyncdb._store.log.segments import Segments, durable_transactions, finished, path_of, successor
@@ -41,7 +38,6 @@ FOLDER = "oids"
 KEY = struct.Struct(">Q")
 # Tid, segment, position, data length.
 VALUE = struct.Struct(">QIQI")
-_ENTRY = struct.Struct(f">{KEY.format[1:]}{VALUE.format[1:]}")
 CACHE_SHARE = 0.4
 """Of the cache budget. A cached entry takes 24 bytes, so by default those of a million objects fit."""
 ANCHOR_SIZE = 4096
@@ -79,7 +75,7 @@ class Checkpoint(NamedTuple):
 
     def pages(self) -> Pages:
         for leaf in self.tree.leaves():
-            yield list(_ENTRY.iter_unpack(b"".join(map(add, leaf.keys, leaf.values))))
+            yield from_leaf(*leaf.joined(VALUE.size))
 
 
 class Checkpoints:
@@ -198,8 +194,7 @@ class Checkpoints:
         earlier = finished(head.origin, head.segment)
         scan = SegmentScan.of(self._segments.get(head.segment), head.end)
         pages = self.true_pages(earlier, scan, self._disk if on_disk else scratch_disk())
-        encoded = (b"".join(starmap(_ENTRY.pack, page)) for page in pages)
-        tree = editor.update(editor.new_tree(), chain.from_iterable(map(_KEY_AND_VALUE.iter_unpack, encoded)))
+        tree = editor.build(map(to_leaf, even_pages(pages, editor.leaf_capacity(VALUE.size))))
         tid = max([scan.last_tid, *(self._indexes.guide(number).last_tid for number in earlier)])
         tip = Tip(head.segment, head.end, tid, scan.marks)
         return Checkpoint(head.origin, tip, self._anchor(tip), _ceilings(tree), tree)
@@ -240,7 +235,7 @@ def _decode_note(note: str, tree: Tree) -> Checkpoint:
 
 
 # A checkpoint's key and value, then the offset of the entry of the same oid's record before it, or 0.
-_RECENT = struct.Struct(f"{_ENTRY.format}Q")
+_RECENT = struct.Struct(f"{ENTRY.format}Q")
 _KEY_AND_VALUE = struct.Struct(f"{KEY.size}s{VALUE.size}s")
 SORTED_AT_ONCE = 32_768
 SHORT_WALK = 8
@@ -349,7 +344,7 @@ class OidIndex:
 
     def entries_to_rewrite(self, node_size: int) -> int:
         """About how many entries lie in the leaves that the next checkpoint changes."""
-        per_leaf = node_size // (_ENTRY.size + VALUE_LENGTH.size)
+        per_leaf = node_size // (ENTRY.size + VALUE_LENGTH.size)
         return per_leaf * len({oid // per_leaf for oid in self.recent.copy()})
 
     def on_checkpoint(self, checkpoint: Checkpoint) -> "OidIndex":

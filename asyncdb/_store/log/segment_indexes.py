@@ -4,23 +4,33 @@ Both files follow from the segment alone, so any process may write them at any t
 keeps them in memory.
 """
 
-import heapq
 import logging
 import secrets
-import struct
 import threading
-from bisect import bisect_left, bisect_right
+from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
-from itertools import chain, islice, repeat, starmap, zip_longest
+from itertools import islice, repeat
 from operator import itemgetter
 from typing import NamedTuple
 from zlib import crc32
 
 from asyncdb._errors import corruption
-from asyncdb._store.batching import batched
 from asyncdb._store.disk import TEMPORARY_SUFFIX, Disk, File
 from asyncdb._store.log import fs2, guide
+from asyncdb._store.log.entries import (
+    ENTRY,
+    Entry,
+    Pages,
+    count_below,
+    even_pages,
+    first_difference,
+    from_index,
+    newest,
+    newest_entries,
+    oid_at,
+    to_index,
+)
 from asyncdb._store.log.guide import PAGE_ENTRIES, Guide, Mark
 from asyncdb._store.log.segments import (
     FOLDER,
@@ -34,19 +44,13 @@ from asyncdb._store.log.segments import (
 )
 from asyncdb._store.memory_disk import MemoryDisk
 
-Entry = tuple[int, int, int, int, int]
-"""A record's oid, tid, segment, position and data length. A plain tuple, since millions are made."""
-Pages = Iterable[Sequence[Entry]]
-"""Entries in the order of their oids, in pieces that are not empty."""
-
 PAGES_TOGETHER = 16
 """Of an index file, that are read or written at once where memory allows."""
 SMALLEST_GAP = 16 * 1024
 LARGEST_GAP = 256 * 1024
 
-_SPILLED = struct.Struct("<QQQQI")
-_MERGED_AT_ONCE = 2048
-_SPILL_READ = 256 * _SPILLED.size
+_PACKED_AT_ONCE = 4096
+_SPILL_READ = 1024 * ENTRY.size
 
 
 def add_mark(marks: list[Mark], tid: int, position: int) -> int:
@@ -58,43 +62,6 @@ def add_mark(marks: list[Mark], tid: int, position: int) -> int:
     if not marks or position - marks[-1][1] >= gap:
         marks.append((tid, position))
     return marks[-1][1] + gap
-
-
-def newest(streams: Iterable[Pages]) -> Iterator[list[Entry]]:
-    """Merges streams, keeping the newest entry of each oid.
-
-    Pages are pooled and sorted together, which leaves the work for each entry to `list.sort`.
-    """
-    # By the last oid that each stream has given. Nothing below the lowest of those is still to come.
-    waiting = [(-1, number, iter(stream)) for number, stream in enumerate(streams)]
-    pool: list[Entry] = []
-    sort_at = _MERGED_AT_ONCE
-    while waiting:
-        _, number, stream = waiting[0]
-        if page := next(stream, None):
-            pool += page
-            heapq.heapreplace(waiting, (page[-1][0], number, stream))
-        else:
-            heapq.heappop(waiting)
-        if len(pool) >= sort_at or not waiting:
-            pool.sort()
-            count = bisect_left(pool, (waiting[0][0],)) if waiting else len(pool)
-            if count:
-                yield list({entry[0]: entry for entry in pool[:count]}.values())
-                del pool[:count]
-            sort_at = 2 * len(pool) + _MERGED_AT_ONCE
-
-
-def first_difference(one: Pages, other: Pages) -> int | None:
-    """The lowest oid whose entries differ, however the streams are cut into pages."""
-    for ours, theirs in zip_longest(_even_pages(one), _even_pages(other), fillvalue=list[Entry]()):
-        if ours != theirs:
-            return min(set(ours) ^ set(theirs) or ours)[0]
-    return None
-
-
-def _even_pages(pages: Pages) -> Iterator[list[Entry]]:
-    return batched(chain.from_iterable(pages), PAGE_ENTRIES)
 
 
 class SegmentScan:
@@ -112,31 +79,36 @@ class SegmentScan:
         transactions = durable_transactions(segment, fs2.HEADER_SIZE, end)
         return cls(segment.number, map(fs2.Transaction.outline, transactions))
 
-    def pages(self, scratch: Disk, run_length: int) -> Iterator[list[Entry]]:
+    def pages(self, scratch: Disk, run_length: int) -> Pages:
         """Each oid's last entry. Sorted runs of `run_length` wait in a file on `scratch`."""
-        entries = chain.from_iterable(self._entries())
         runs: list[Pages] = []
         with ExitStack() as stack:
             spill: File | None = None
             spilled = 0
-            while len(run := sorted(islice(entries, run_length))) == run_length:
+            for run in even_pages(self._entries(), run_length):
+                encoded = newest_entries(run)
+                if len(run) < run_length * ENTRY.size:
+                    runs.append([encoded])
+                    break
                 if spill is None:
                     path = temporary_path(self._number)
                     spill = stack.enter_context(closing(scratch.open(path, "new")))
                     scratch.remove(path)
-                encoded = b"".join(starmap(_SPILLED.pack, {entry[0]: entry for entry in run}.values()))
                 spill.write(spilled, encoded)
                 runs.append(_read_run(spill, spilled, spilled + len(encoded)))
                 spilled += len(encoded)
-            yield from newest([*runs, batched(run, PAGE_ENTRIES)])
+            yield from newest(runs)
 
-    def _entries(self) -> Iterator[Iterable[Entry]]:
+    def _entries(self) -> Iterator[bytes]:
         numbers, no_mark_before = repeat(self._number), 0
         for tid, position, end, oids, positions, lengths in self._outlines:
             self.last_tid, self.end = tid, end
             if position >= no_mark_before:
                 no_mark_before = add_mark(self.marks, tid, position)
-            yield zip(oids, repeat(tid), numbers, positions, lengths)
+            packed = map(ENTRY.pack, oids, repeat(tid), numbers, positions, lengths)
+            # In pieces, since one join for a huge transaction would hold the GIL too long.
+            for _ in range(0, len(oids), _PACKED_AT_ONCE):
+                yield b"".join(islice(packed, _PACKED_AT_ONCE))
 
 
 def temporary_path(number: int) -> str:
@@ -146,7 +118,7 @@ def temporary_path(number: int) -> str:
 
 def _read_run(file: File, start: int, end: int) -> Pages:
     for position in range(start, end, _SPILL_READ):
-        yield list(_SPILLED.iter_unpack(file.read(position, min(_SPILL_READ, end - position))))
+        yield file.read(position, min(_SPILL_READ, end - position))
 
 
 logger = logging.getLogger("asyncdb")
@@ -181,7 +153,7 @@ class _Index(NamedTuple):
     number: int
     guide: Guide
 
-    def pages(self, start: int, stop: int) -> list[Entry]:
+    def pages(self, start: int, stop: int) -> bytes:
         first = start * PAGE_ENTRIES
         count = min(stop * PAGE_ENTRIES, self.guide.entries) - first
         entries = self.read(INDEX, first * fs2.INDEX_ENTRY.size, count * fs2.INDEX_ENTRY.size)
@@ -189,9 +161,7 @@ class _Index(NamedTuple):
         for at, (_, crc) in enumerate(self.guide.pages[start:stop]):
             if _page_crc(entries, details, at) != crc:
                 raise ValueError(f"page {start + at} fails its checksum")
-        number = self.number
-        pairs = zip(fs2.decode_index_entries(entries), guide.DETAIL.iter_unpack(details), strict=True)
-        return [(oid, tid, number, position, length) for (oid, position), (tid, length) in pairs]
+        return from_index(entries, details, self.number)
 
     def read(self, suffix: str, offset: int, size: int) -> bytes:
         # Opened for each read, since a merge of thousands of indexes would run out of descriptors.
@@ -225,8 +195,9 @@ class SegmentIndexes:
         if page < 0:
             return None
         entries = self._pages(number, page, page + 1)
-        at = bisect_left(entries, oid, key=itemgetter(0))
-        return entries[at] if at < len(entries) and entries[at][0] == oid else None
+        start = count_below(entries, oid) * ENTRY.size
+        entry = ENTRY.unpack_from(entries, start) if start < len(entries) else None
+        return entry if entry and entry[0] == oid else None
 
     def pages(self, number: int, together: int = 1) -> Pages:
         for page in range(0, len(self.guide(number).pages), together):
@@ -276,7 +247,7 @@ class SegmentIndexes:
             return self._rebuild(number, None, error)
         return index
 
-    def _pages(self, number: int, start: int, stop: int) -> list[Entry]:
+    def _pages(self, number: int, start: int, stop: int) -> bytes:
         index = self._index(number)
         try:
             return index.pages(start, stop)
@@ -360,13 +331,13 @@ def _describes(found: Guide, segment: File, size: int) -> bool:
 def _write_pages(index_file: File, guide_file: File, scan: SegmentScan, found: Pages) -> Guide:
     pages = []
     count = 0
-    for run in batched(chain.from_iterable(found), PAGES_TOGETHER * PAGE_ENTRIES):
-        entries = fs2.encode_index_entries(map(itemgetter(0, 3), run))
-        details = b"".join(starmap(guide.DETAIL.pack, map(itemgetter(1, 4), run)))
+    for run in even_pages(found, PAGES_TOGETHER * PAGE_ENTRIES):
+        entries, details = to_index(run)
         index_file.write(count * fs2.INDEX_ENTRY.size, entries)
         guide_file.write(count * guide.DETAIL.size, details)
-        pages += [(first[0], _page_crc(entries, details, at)) for at, first in enumerate(run[::PAGE_ENTRIES])]
-        count += len(run)
+        firsts = range(0, len(run) // ENTRY.size, PAGE_ENTRIES)
+        pages += [(oid_at(run, first), _page_crc(entries, details, at)) for at, first in enumerate(firsts)]
+        count += firsts.stop
     made = Guide(scan.end, scan.last_tid, count, pages, scan.marks)
     trailer = fs2.encode_index_trailer(scan.end, made.first_tid, scan.last_tid)
     index_file.write(count * fs2.INDEX_ENTRY.size, trailer)

@@ -140,3 +140,23 @@ def test_others_commit_on_when_a_pack_stops_at_any_step(fate):
         if process.watch and next(changes) <= step:
             break
     assert step > 50
+
+
+@pytest.mark.parametrize("kind", ["write", "sync"])
+def test_a_pack_that_writes_in_pieces_fails_if_any_one_does(monkeypatch, kind):
+    monkeypatch.setattr("asyncdb._store.log.compaction.WRITE_EVERY", 500)
+    monkeypatch.setattr("asyncdb._store.log.compaction.SYNC_EVERY", 1000)
+    image, states = sample()
+    for step in count():
+        disk = CrashingDisk(image)
+        backend = open_small(disk)
+        disk.fail(step, kinds={kind}, below="log/0000000021.fs2.tmp")
+        try:
+            pack(backend, sorted(states)[-3])
+        except StorageError:
+            assert "0000000021.fs2" not in disk.names("log")
+        else:
+            break
+    assert step > 1
+    disk.heal()
+    assert_sound_and_tidy(disk_from(disk.crash_image()))

@@ -43,8 +43,11 @@ from asyncdb._query.find import Range
 from asyncdb._query.query import Groups, Page, Query
 from asyncdb._query.table import Table
 from asyncdb._txn.history import Commit
+from asyncdb._txn.overrides import override as _override
 from asyncdb._txn.stats import Stats
 from asyncdb._txn.transaction import Transaction
+
+_override()
 
 __version__ = "0.2.0"
 

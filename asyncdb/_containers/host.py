@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, ParamSpec, Protocol, TypeVar, T
 
 from asyncdb._containers.edits import Edit, Reads
 from asyncdb._containers.node import Node
+from asyncdb._native import NATIVE, kernel
 from asyncdb._objects.persistent import Cell, Container, Owner, Persistent
 
 T = TypeVar("T")
@@ -71,6 +72,9 @@ class Host(Owner, Protocol):
 
     def instance_nowait(self, oid: int) -> Persistent | None:
         """As `instance`, or `None` if that would have to wait."""
+
+    def object_nowait(self, entry: object) -> Persistent | None:
+        """The same for an entry. `None` also if that is no reference, or if it is time to yield or to stop."""
 
     def peek_nowait(self, oid: int, is_enough: Callable[[str, int, Any], bool], is_read: bool = True) -> Any:
         """As `instance_nowait`, but just the stored state if nothing has loaded it and that `is_enough`.
@@ -213,19 +217,29 @@ ADVICE = (
 )
 
 
-class UnawaitedLookup(Coroutine[Any, Any, T]):
+class Wrapper:
+    """The kernel's twin of it can also stand for a map's lookup, whose coroutine it makes only if needed."""
+
+    __slots__ = ("_coroutine",)
+
+    def __init__(self, coroutine: Coroutine[Any, Any, Any]) -> None:
+        self._coroutine = coroutine
+
+    def __await__(self) -> Generator[Any, None, Any]:
+        return self._coroutine.__await__()
+
+
+if NATIVE and not TYPE_CHECKING:
+    Wrapper = kernel.Wrapper
+
+
+class UnawaitedLookup(Wrapper, Coroutine[Any, Any, T]):
     """What a container's reads return: a coroutine that says so when it is used in place of its result.
 
     A plain coroutine is true, and unequal to everything, so `if m.contains(key)` would pass unseen.
     """
 
-    __slots__ = ("_coroutine",)
-
-    def __init__(self, coroutine: Coroutine[Any, Any, T]) -> None:
-        self._coroutine = coroutine
-
-    def __await__(self) -> Generator[Any, None, T]:
-        return self._coroutine.__await__()
+    __slots__ = ()
 
     # A task may run it directly, and older versions of anyio first ask `inspect.iscoroutine`.
 

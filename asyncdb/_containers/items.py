@@ -281,29 +281,28 @@ class Items(View[Item]):
         scan, host, left = Scan(self, span.low, span.high, span.reverse), self.host, span.limit
         # In a snapshot nothing can be written ahead of the scan, and only a live query's counts as read.
         is_fixed = host is not None and host.read_only and self.reads is None
+        object_nowait = host.object_nowait if host is not None and values else _nothing
         result: Any = None
-        while left != 0 and (batch := await scan.batch())[0]:
+        while left != 0 and (batch := await scan.batch(left))[0]:
             if is_fixed:
                 scan.step(batch[0][-1])
-            entries = batch[1]
-            for at, encoded in enumerate(batch[0][:left]):
-                if not (is_fixed or scan.step(encoded)):
-                    break
-                found = entries[at]
-                if values and host is not None and type(found) is bytes and found[0] == REFERENCE:
-                    if (result := host.instance_nowait(unpack_reference(found)[0])) is None:
-                        result = await self.load(found, entries[at:][:left])
-                elif values and (result := self.value_nowait(encoded, found)) is MISSING:
-                    result = await self.load(found, entries[at:][:left])
+            entries, at = batch[1][:left], 0
+            for found in entries:
+                if not is_fixed or (result := object_nowait(found)) is None:
+                    if host is not None and (host.closed or host.must_yield()):
+                        await self.ready()
+                    if not (is_fixed or scan.step(batch[0][at])):
+                        break
+                    if values and (result := self.value_nowait(batch[0][at], found)) is MISSING:
+                        result = await self.load(found, entries[at:])
                 if keys:
-                    is_plain_entry = type(found) is bytes and found[0] != WITH_KEY
+                    encoded, is_plain_entry = batch[0][at], type(found) is bytes and found[0] != WITH_KEY
                     key = decode_key(encoded) if is_plain_entry else await self._key_as_given(encoded, found)
                     result = (key, result) if values else key
                 yield result
-                if left is not None:
-                    left -= 1
-                if host is not None and left != 0 and (host.closed or host.must_yield()):
-                    await self.ready()
+                at += 1
+            if left is not None:
+                left -= at
 
     async def _key_as_given(self, encoded: bytes, found: Item | bytes) -> Any:
         if type(found) is Cell:
@@ -412,6 +411,10 @@ async def check_times(view: View[Any], prefix: bytes, bound: bytes) -> None:
                 f"A bound ({TIME_KINDS[bound[at]]}) cannot be compared with the stored "
                 f"{TIME_KINDS[kind]}s. Give a bound of their kind, such as `{TIME_EXAMPLES[kind]}`."
             )
+
+
+def _nothing(entry: object) -> None:
+    pass
 
 
 def value_in(item: Item) -> Any:

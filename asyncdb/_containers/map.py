@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Generic, NoReturn, Protocol, TypeVar, cast, ov
 from asyncdb._containers.host import Host, StoredContainer, Stream, UnawaitedLookup, needs_await
 from asyncdb._containers.items import MISSING, Items
 from asyncdb._containers.keys import NEVER_STORED, encode_bound
-from asyncdb._containers.node import MAP, REFERENCE, unpack_reference
+from asyncdb._containers.node import MAP
 from asyncdb._objects.persistent import Persistent, register_container
 
 K = TypeVar("K")
@@ -69,6 +69,9 @@ class Map(StoredContainer, Generic[K, V]):
     def _key_oid(self, obj: Persistent) -> int:
         return self._items.key_oid(obj)
 
+    def _lookup(self, key: object, default: object) -> Coroutine[Any, Any, Any]:
+        return UnawaitedLookup(self._value(key, default))
+
     async def _value(self, key: object, default: object) -> Any:
         """Most lookups pass through a stored map on the way to an object, and it then needs no `Items`."""
         host: Any = self._asyncdb_txn
@@ -86,16 +89,14 @@ class Map(StoredContainer, Generic[K, V]):
             if isinstance(key, Persistent):
                 await self._items.check_key(key)
             return default
-        if type(found) is bytes and found[0] == REFERENCE:
-            (oid,) = unpack_reference(found)
-            obj = host.instance_nowait(oid)
-            return await host.instance(oid) if obj is None else obj
+        if host is not None and (obj := host.object_nowait(found)) is not None:
+            return obj
         value = self._items.value_nowait(encoded, found)
         return await self._items.load(found) if value is MISSING else value
 
     def __getitem__(self, key: K) -> Coroutine[Any, Any, V]:
         """`await m[key]` gives the value, or raises `KeyError`."""
-        return UnawaitedLookup(self._value(key, MISSING))
+        return self._lookup(key, MISSING)
 
     @overload
     def get(self, key: K) -> Coroutine[Any, Any, V | None]: ...
@@ -103,7 +104,7 @@ class Map(StoredContainer, Generic[K, V]):
     def get(self, key: K, default: D) -> Coroutine[Any, Any, V | D]: ...
     def get(self, key: K, default: object = None) -> Coroutine[Any, Any, object]:
         """The value of the key, or `default` if it is absent. A persistent object comes loaded."""
-        return UnawaitedLookup(self._value(key, default))
+        return self._lookup(key, default)
 
     @needs_await
     async def contains(self, key: K) -> bool:

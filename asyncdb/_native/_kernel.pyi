@@ -1,4 +1,4 @@
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine, Generator
 from typing import Any
 
 from asyncdb._model import Logged
@@ -16,16 +16,17 @@ def load_record(
 def may_be_same(record: bytes, other: bytes, /) -> bool:
     """The twin of `pickling.may_be_same`."""
 
-def search_cached(cache: dict[Any, Any], at: int, oid: int, key: bytes, /) -> bytes | int | None:
-    """The twin of `btree.search`, over the encoded nodes in `Cache.young`. It declines with a node's oid."""
+def bind_classes(*given: object) -> None:
+    """Tells the kernel of the classes and tables that the twins of methods work with. See `overrides.py`."""
 
-def plain_instance(
-    plain: object, ghost: object, version: int, state: object, oid: int, txn: object, /
-) -> Any:
-    """The twin of `ghost.fill`, for a class and a state that fit an entry of `registry.PLAIN_CLASSES`."""
+def twin_of(name: str, method: Callable[..., Any], /) -> Callable[..., Any]:
+    """Gives the twin of a method, which calls `method` for whatever it does not do itself."""
 
-def checked_setattr(cls: type, check: Callable[[Any, str], None], /) -> Callable[[Any, str, object], None]:
-    """Gives the twin of `Persistent.__setattr__`, which calls `check` if the object has a transaction."""
+class Wrapper:
+    """The twin of `host.Wrapper`."""
+
+    def __init__(self, coroutine: Coroutine[Any, Any, Any], /) -> None: ...
+    def __await__(self) -> Generator[Any, None, Any]: ...
 
 def check_record(record: bytes, /) -> tuple[str, tuple[int, ...]] | None:
     """The class name and oids in its header, if it lists no blob and `state_check.check_state` passes it."""

@@ -551,18 +551,16 @@ static PyObject *with_header(Writer *w, const char *name, size_t name_size, long
     return record;
 }
 
-KERNEL_FUNCTION(dump_record)
+PyObject *dumped(PyObject *class_name, PyObject *number, PyObject *state, PyObject *refer, PyTypeObject *base)
 {
-    if (check_arguments(args, count, "si..t") < 0)
-        return NULL;
     int overflow;
     Py_ssize_t name_size;
-    long version = PyLong_AsLongAndOverflow(args[1], &overflow);
-    const char *name = PyUnicode_AsUTF8AndSize(args[0], &name_size);
+    long version = PyLong_AsLongAndOverflow(number, &overflow);
+    const char *name = PyUnicode_AsUTF8AndSize(class_name, &name_size);
     if (!name)
         decline_if_refused();
     if (!name || name_size > UINT16_MAX || version < 0 || version > UINT16_MAX)
-        return or_none(NULL);
+        return NULL;
 
     /* Not by an initializer, which would clear the arrays. */
     Writer w;
@@ -571,11 +569,11 @@ KERNEL_FUNCTION(dump_record)
     w.seen = w.first_seen, w.seen_room = Py_ARRAY_LENGTH(w.first_seen);
     w.slots = w.first_slots, w.slot_count = Py_ARRAY_LENGTH(w.first_slots);
     w.oids = w.first_oids, w.oid_room = Py_ARRAY_LENGTH(w.first_oids);
-    w.refer = args[3], w.base = (PyTypeObject *)args[4];
+    w.refer = refer, w.base = base;
     memset(w.first_slots, 0, sizeof w.first_slots);
 
     PyObject *record = NULL;
-    if (put_state(&w, args[2], name_size > 0) == 0)
+    if (put_state(&w, state, name_size > 0) == 0)
         record = with_header(&w, name, (size_t)name_size, version);
     for (size_t i = 0; i < w.seen_count; i++)
         Py_XDECREF(w.seen[i].object);
@@ -583,30 +581,40 @@ KERNEL_FUNCTION(dump_record)
     release(w.seen, w.first_seen);
     release(w.slots, w.first_slots);
     release(w.oids, w.first_oids);
-    return or_none(record);
+    return record;
+}
+
+KERNEL_FUNCTION(dump_record)
+{
+    if (check_arguments(args, count, "si..t") < 0)
+        return NULL;
+    return or_none(dumped(args[0], args[1], args[2], args[3], (PyTypeObject *)args[4]));
 }
 
 static bool is_among(uint8_t byte, const char *set) { return byte && strchr(set, byte); }
 
-KERNEL_FUNCTION(may_be_same)
+bool might_be_same(PyObject *one, PyObject *another)
 {
     static const char OPCODES[] = ".(NKMJILGFXVCB]}ldaesut)qrphjg01\x85\x86\x87\x88\x89\x8a\x8b";
-    if (check_arguments(args, count, "bb") < 0)
-        return NULL;
-    const uint8_t *record = bytes_of(args[0]), *other = bytes_of(args[1]);
-    size_t size = Py_MIN(size_of(args[0]), size_of(args[1])), at = 0;
+    const uint8_t *record = bytes_of(one), *other = bytes_of(another);
+    size_t size = Py_MIN(size_of(one), size_of(another)), at = 0;
     while (at + 8 <= size && !memcmp(record + at, other + at, 8))
         at += 8;
     while (at < size && record[at] == other[at])
         at++;
     if (at == size)
-        return PyBool_FromLong(size_of(args[0]) == size_of(args[1]));
+        return size_of(one) == size_of(another);
     size_t start = state_offset(record, size);
     if (!start || at <= start)
-        Py_RETURN_FALSE;
+        return false;
     if (at < start + 3 || is_among(record[at - 1], "qr"))
-        Py_RETURN_TRUE;
+        return true;
     if (size < BATCH && (is_among(record[at], "eu") || is_among(other[at], "eu")))
-        return PyBool_FromLong(is_among(record[at], "qr") || is_among(other[at], "qr"));
-    return PyBool_FromLong(is_among(record[at], OPCODES) && is_among(other[at], OPCODES));
+        return is_among(record[at], "qr") || is_among(other[at], "qr");
+    return is_among(record[at], OPCODES) && is_among(other[at], OPCODES);
+}
+
+KERNEL_FUNCTION(may_be_same)
+{
+    return check_arguments(args, count, "bb") < 0 ? NULL : PyBool_FromLong(might_be_same(args[0], args[1]));
 }

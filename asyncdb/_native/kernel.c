@@ -79,9 +79,8 @@ static PyMethodDef functions[] = {
     ENTRY(dump_record),
     ENTRY(load_record),
     ENTRY(may_be_same),
-    ENTRY(search_cached),
-    ENTRY(plain_instance),
-    ENTRY(checked_setattr),
+    ENTRY(bind_classes),
+    ENTRY(twin_of),
     ENTRY(check_record),
     ENTRY(sift_records),
     ENTRY(newest_entries),
@@ -106,9 +105,11 @@ static PyModuleDef definition = {
 
 PyMODINIT_FUNC PyInit__kernel(void)
 {
-    if (import_all() < 0 || prepare_dump() < 0 || prepare_load() < 0 || prepare_lookup() < 0
-        || prepare_node() < 0)
+    if (import_all() < 0 || prepare_dump() < 0 || prepare_load() < 0 || prepare_node() < 0)
         return NULL;
     prepare_log();
-    return PyModule_Create(&definition);
+    PyObject *module = PyModule_Create(&definition);
+    if (module && prepare_wrapper(module) < 0)
+        Py_CLEAR(module);
+    return module;
 }

@@ -21,6 +21,12 @@
 /* Of a container's node: whether it is a leaf, the number of its keys, the number of the container's keys. */
 #define NODE_HEADER 11
 
+#if defined(__GNUC__)
+#define PREFETCH(address) __builtin_prefetch(address)
+#else
+#define PREFETCH(address) ((void)(address))
+#endif
+
 enum form { SIMPLE = 0, TREE = 1 };
 
 /* The part of pickle's protocol 3 that the kernel writes and reads. */
@@ -49,9 +55,8 @@ extern Imported imported;
 KERNEL_FUNCTION(dump_record);
 KERNEL_FUNCTION(may_be_same);
 KERNEL_FUNCTION(load_record);
-KERNEL_FUNCTION(search_cached);
-KERNEL_FUNCTION(plain_instance);
-KERNEL_FUNCTION(checked_setattr);
+KERNEL_FUNCTION(bind_classes);
+KERNEL_FUNCTION(twin_of);
 KERNEL_FUNCTION(check_record);
 KERNEL_FUNCTION(sift_records);
 KERNEL_FUNCTION(newest_entries);
@@ -68,9 +73,32 @@ KERNEL_FUNCTION(bisect_keys);
 KERNEL_FUNCTION(outdated_copies);
 int prepare_dump(void);
 int prepare_load(void);
-int prepare_lookup(void);
+int prepare_wrapper(PyObject *module);
 int prepare_node(void);
 void prepare_log(void);
+
+typedef struct {
+    const uint8_t *start;
+    size_t size;
+} Slice;
+
+/* The entry of a leaf under the key, with no start if it has none; or of a branch, that of the child. */
+int entry_in(PyObject *node, Slice key, bool *is_leaf, Slice *entry);
+
+/* What the functions above do, for the kernel's own use. */
+PyObject *encoded_key(PyObject *key);
+PyObject *dumped(PyObject *name, PyObject *version, PyObject *state, PyObject *refer, PyTypeObject *base);
+bool might_be_same(PyObject *record, PyObject *other);
+PyObject *class_name_in(PyObject *record);
+/* An object's state, if it has just these names, in a copy of `blank`. */
+PyObject *fields_in(
+    PyObject *record, PyObject *names, PyObject *blank, PyObject *targets, PyObject *name_of, bool *exact);
+
+/* A `cls`, which derives from Wrapper, that stands for `map._value(key, otherwise)`. */
+PyObject *deferred_lookup(PyTypeObject *cls, PyObject *map, PyObject *key, PyObject *otherwise);
+/* What that gives, if it need not wait. */
+PyObject *value_nowait(PyObject *map, PyObject *key, PyObject *otherwise);
+extern PyTypeObject WrapperType;
 
 /* The two halves of a UUID's number, the high one first. It declines one whose `is_safe` is known. */
 int split_uuid(PyObject *uuid, uint64_t halves[2]);
@@ -108,6 +136,12 @@ static inline size_t size_of(PyObject *bytes) { return (size_t)PyBytes_GET_SIZE(
 static inline uint64_t read_little(const uint8_t *at, size_t size)
 {
     uint64_t number = 0;
+#if PY_LITTLE_ENDIAN && defined(__GNUC__)
+    if (__builtin_constant_p(size)) {
+        memcpy(&number, at, size);
+        return number;
+    }
+#endif
     for (size_t i = 0; i < size; i++)
         number |= (uint64_t)at[i] << 8 * i;
     return number;

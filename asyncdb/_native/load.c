@@ -29,8 +29,9 @@ typedef struct {
     size_t height, stack_room;
     Memo *memo;
     size_t memo_count, memo_room;
-    bool of_object, is_simple, exact;
+    bool of_object, is_simple, exact, has_fields;
     PyObject *targets, *name_of;
+    PyObject *names, *blank; /* The fields that an object must have, if any, and a dict of them to copy. */
     Slot first_stack[64];
     Memo first_memo[64];
 } Reader;
@@ -67,12 +68,16 @@ static inline int take_number(Reader *r, size_t size, uint64_t *number)
     return 0;
 }
 
+/* From its ends alone. Names that share a hash only push each other out. */
 static inline Recent *recent_for(const uint8_t *text, size_t size, uint64_t *hash)
 {
-    *hash = size;
-    for (size_t i = 0; i < size; i++)
-        *hash = (*hash ^ text[i]) * 0x100000001b3u;
-    return &recent[(*hash ^ *hash >> 32) % Py_ARRAY_LENGTH(recent)];
+    uint64_t head, tail = 0;
+    if (size >= 8)
+        head = read_little(text, 8), tail = read_little(text + size - 8, 8);
+    else
+        head = read_little(text, size);
+    *hash = ((head + size) * 0x9e3779b97f4a7c15u + tail) * 0xff51afd7ed558ccdu;
+    return &recent[(*hash >> 40) % Py_ARRAY_LENGTH(recent)];
 }
 
 static void keep_name(PyObject *name)
@@ -93,6 +98,15 @@ static PyObject *make_str(const uint8_t *text, size_t size, const char *errors)
         if (kept->hash == hash && kept->name && (size_t)PyUnicode_GET_LENGTH(kept->name) == size
             && !memcmp(PyUnicode_DATA(kept->name), text, size))
             return Py_NewRef(kept->name);
+    }
+    uint8_t bits = 0;
+    for (size_t i = 0; i < size; i++)
+        bits |= text[i];
+    if (bits < 0x80 && size > 1) {
+        PyObject *ascii = PyUnicode_New((Py_ssize_t)size, 0x7f);
+        if (ascii)
+            memcpy(PyUnicode_DATA(ascii), text, size);
+        return ascii;
     }
     PyObject *made = PyUnicode_DecodeUTF8((const char *)text, (Py_ssize_t)size, errors);
     if (!made)
@@ -375,8 +389,18 @@ static int fill(Reader *r, size_t target, size_t first, PyTypeObject *type)
     if (!into->value || !Py_IS_TYPE(into->value, type) || !into->is_original
         || (is_dict && (r->height - first) % 2))
         return -1;
+    if (r->names && target == 0) {
+        if (!is_dict || r->height - first != 2 * (size_t)PyTuple_GET_SIZE(r->names) || r->has_fields)
+            return -1;
+        r->has_fields = true;
+    }
     for (Slot *item = r->stack + first; item < end; item++) {
-        if (is_dict) {
+        if (r->names && target == 0) {
+            PyObject *name = PyTuple_GET_ITEM(r->names, (item - r->stack - (Py_ssize_t)first) / 2);
+            intern_name(&item->value);
+            if (item++->value != name || PyDict_SetItem(into->value, name, item->value) < 0)
+                return -1;
+        } else if (is_dict) {
             /* Python would never build the value that a repeated key replaces. */
             Py_ssize_t before = PyDict_GET_SIZE(into->value);
             if (r->of_object && target == 0)
@@ -443,7 +467,7 @@ static inline int step(Reader *r, uint8_t opcode)
     case NEWTRUE: return push(r, Py_NewRef(Py_True));
     case NEWFALSE: return push(r, Py_NewRef(Py_False));
     case EMPTY_LIST: return push(r, PyList_New(0));
-    case EMPTY_DICT: return push(r, PyDict_New());
+    case EMPTY_DICT: return push(r, r->names && !r->height ? PyDict_Copy(r->blank) : PyDict_New());
     case MARK: return push_slot(r, (Slot){NULL, NO_MEMO, 0, false});
     case APPEND: return fill_with_last(r, 1, &PyList_Type);
     case SETITEM: return fill_with_last(r, 2, &PyDict_Type);
@@ -475,16 +499,25 @@ static PyObject *read_state(Reader *r)
     return Py_NewRef(r->stack[0].value);
 }
 
-/* The state and the class name of a record. With no `targets` it checks the references, and makes none. */
-static PyObject *read_record(Reader *r, PyObject *record, PyObject **name)
+PyObject *class_name_in(PyObject *record)
+{
+    const uint8_t *at = bytes_of(record);
+    if (!state_offset(at, size_of(record)))
+        return NULL;
+    PyObject *name = make_str(at + RECORD_HEADER, read_little(at, 2), NULL);
+    if (name && Py_REFCNT(name) == 1)
+        keep_name(name);
+    return name;
+}
+
+/* The state of a record that has a class name. With no `targets` it checks the references, and makes none. */
+static PyObject *read_record(Reader *r, PyObject *record)
 {
     r->record = bytes_of(record);
-    size_t start = state_offset(r->record, size_of(record));
-    if (!start || !(*name = make_str(r->record + RECORD_HEADER, read_little(r->record, 2), NULL)))
-        return NULL;
-    if (Py_REFCNT(*name) == 1)
-        keep_name(*name);
-    r->at = r->record + start, r->end = r->record + size_of(record);
+    r->at = r->record + state_offset(r->record, size_of(record)), r->end = r->record + size_of(record);
+    /* A cached record has mostly left the processor's caches. */
+    for (size_t i = 64; i < Py_MIN(size_of(record), 2048); i += 64)
+        PREFETCH(r->record + i);
     r->height = r->memo_count = 0, r->exact = true;
     r->stack = r->first_stack, r->stack_room = Py_ARRAY_LENGTH(r->first_stack);
     r->memo = r->first_memo, r->memo_room = Py_ARRAY_LENGTH(r->first_memo);
@@ -495,8 +528,30 @@ static PyObject *read_record(Reader *r, PyObject *record, PyObject **name)
         Py_XDECREF(r->memo[i].value);
     release(r->stack, r->first_stack);
     release(r->memo, r->first_memo);
+    return state;
+}
+
+static PyObject *read_named(Reader *r, PyObject *record, PyObject **name)
+{
+    r->names = NULL;
+    PyObject *state = (*name = class_name_in(record)) ? read_record(r, record) : NULL;
     if (!state)
         Py_CLEAR(*name);
+    return state;
+}
+
+PyObject *fields_in(
+    PyObject *record, PyObject *names, PyObject *blank, PyObject *targets, PyObject *name_of, bool *exact)
+{
+    if (!PyTuple_Check(names) || !PyDict_CheckExact(blank) || PyDict_GET_SIZE(blank) != PyTuple_GET_SIZE(names))
+        return NULL;
+    Reader r;
+    r.of_object = true, r.targets = targets, r.name_of = name_of;
+    r.names = names, r.blank = blank, r.has_fields = false;
+    PyObject *state = read_record(&r, record);
+    if (state && !(r.has_fields && PyDict_CheckExact(state)))
+        Py_CLEAR(state);
+    *exact = r.exact;
     return state;
 }
 
@@ -506,7 +561,7 @@ KERNEL_FUNCTION(load_record)
         return NULL;
     Reader r; /* With no initializer, which would clear the arrays. */
     r.of_object = args[1] == Py_True, r.targets = args[2], r.name_of = args[3];
-    PyObject *name, *state = read_record(&r, args[0], &name);
+    PyObject *name, *state = read_named(&r, args[0], &name);
     if (!state)
         return or_none(NULL);
     PyObject *version = PyLong_FromLong((long)read_little(r.record + 2, 2));
@@ -526,7 +581,7 @@ KERNEL_FUNCTION(check_record)
         Py_RETURN_NONE;
     Reader r;
     r.of_object = read_little(record, 2) > 0, r.targets = r.name_of = NULL;
-    PyObject *name, *state = read_record(&r, args[0], &name);
+    PyObject *name, *state = read_named(&r, args[0], &name);
     if (!state)
         return or_none(NULL);
     Py_ssize_t oid_count = (Py_ssize_t)read_little(record + 4, 4);

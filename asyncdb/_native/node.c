@@ -144,6 +144,80 @@ KERNEL_FUNCTION(decode_node)
     return or_none(node);
 }
 
+/* Searching a node as it is stored */
+
+static bool is_node(const uint8_t *record)
+{
+    static const char *const names[] = {"asyncdb.Node", "asyncdb.Map", "asyncdb.Table", "asyncdb.Hidden"};
+    size_t length = (size_t)read_little(record, 2);
+    for (size_t i = 0; i < Py_ARRAY_LENGTH(names); i++)
+        if (strlen(names[i]) == length && !memcmp(record + RECORD_HEADER, names[i], length))
+            return true;
+    return false;
+}
+
+static int compare(Slice one, Slice other)
+{
+    int order = memcmp(one.start, other.start, Py_MIN(one.size, other.size));
+    return order ? order : (one.size > other.size) - (one.size < other.size);
+}
+
+static inline uint64_t sum_of(const uint8_t *sizes, size_t count)
+{
+    uint64_t sum = 0;
+    for (size_t i = 0; i < count; i++)
+        sum += (uint32_t)read_little(sizes + 4 * i, 4);
+    return sum;
+}
+
+/* Above this many keys a node is left to Python. The writer puts 128 in one at most. */
+#define MOST_KEYS 256
+
+int entry_in(PyObject *data, Slice key, bool *is_leaf, Slice *entry)
+{
+    const uint8_t *record = bytes_of(data);
+    size_t size = size_of(data), at = state_offset(record, size);
+    if (!at || !is_node(record) || size - at < NODE_HEADER)
+        return -1;
+    *is_leaf = record[at];
+    size_t count = (size_t)read_little(record + at + 1, 2);
+    at += NODE_HEADER;
+    if (count > MOST_KEYS || size - at < 6 * count || !(count || *is_leaf))
+        return -1;
+    const uint8_t *key_sizes = record + at, *entry_sizes = key_sizes + 2 * count;
+    const uint8_t *keys = entry_sizes + 4 * count;
+    for (size_t i = at; i < Py_MIN(size, at + 2048); i += 64)
+        PREFETCH(record + i);
+    uint32_t starts[MOST_KEYS + 1], keys_size = 0;
+    for (size_t i = 0; i < count; i++) {
+        starts[i] = keys_size;
+        keys_size += (uint32_t)read_little(key_sizes + 2 * i, 2);
+    }
+    starts[count] = keys_size;
+    if (keys_size + sum_of(entry_sizes, count) != size - at - 6 * count)
+        return -1;
+
+    /* As bisect_left does in a leaf, and bisect_right from the second key in a branch. */
+    size_t low = !*is_leaf, high = count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        int order = compare((Slice){keys + starts[middle], starts[middle + 1] - starts[middle]}, key);
+        if (*is_leaf ? order < 0 : order <= 0)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    if (!*is_leaf)
+        low--;
+    else if (low == count || compare((Slice){keys + starts[low], starts[low + 1] - starts[low]}, key)) {
+        *entry = (Slice){NULL, 0};
+        return 0;
+    }
+    entry->start = keys + keys_size + sum_of(entry_sizes, low);
+    entry->size = (size_t)read_little(entry_sizes + 4 * low, 4);
+    return 0;
+}
+
 /* Keys */
 
 typedef struct {
@@ -267,11 +341,16 @@ static int add_part(Key *key, PyObject *part, int depth)
     return add_byte(key, 0);
 }
 
-KERNEL_FUNCTION(encode_key)
+PyObject *encoded_key(PyObject *given)
 {
     Key key;
     key.size = 0;
-    if (check_arguments(args, count, ".") < 0 || add_part(&key, args[0], 0) < 0)
-        return or_none(NULL);
+    if (add_part(&key, given, 0) < 0)
+        return NULL;
     return PyBytes_FromStringAndSize((const char *)key.data, (Py_ssize_t)key.size);
+}
+
+KERNEL_FUNCTION(encode_key)
+{
+    return check_arguments(args, count, ".") < 0 ? NULL : or_none(encoded_key(args[0]));
 }

@@ -43,15 +43,6 @@ class Linker(Targets, Protocol):
 
 def encode_object(obj: Persistent, linker: Linker, stored: bytes | None = None) -> bytes | None:
     """The record to store, or `None` if it has the state that is `stored`."""
-    # What `_checked` comes to for most objects, without its five calls.
-    layout = type(obj)._asyncdb_layout
-    names = layout.plain_names if NATIVE and layout.cls is type(obj) else None
-    if names and tuple(fields := obj.__dict__) == names:
-        record = kernel.dump_record(
-            layout.naming.name, layout.naming.version, fields, linker.refer, Persistent
-        )
-        if record and len(record) <= _limits.RECORD:
-            return None if stored is not None and same_state(record, stored) else record
     return _checked(obj, linker, None, stored)
 
 

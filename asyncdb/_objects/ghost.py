@@ -167,8 +167,8 @@ def fill(
             fits = layout.fill(obj, state) and version == naming.version and name == naming.name
         except Exception as error:
             raise misfit(name, error) from error
-        if NATIVE and fits and layout.plain_names is not None and find_class(name) is cls:
-            PLAIN_CLASSES[name] = cls, layout.ghost_class, version, layout.plain_names
+        if NATIVE and fits and (names := layout.plain_names) and find_class(name) is cls:
+            PLAIN_CLASSES[name] = cls, layout.ghost_class, version, names, dict.fromkeys(names)
         return obj, fits
     except BaseException:
         layout.clear(obj)

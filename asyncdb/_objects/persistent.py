@@ -7,7 +7,6 @@ from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
 
 from asyncdb._errors import NotLoadedError
-from asyncdb._native import NATIVE, kernel
 from asyncdb._objects.layout import Layout, module_of
 from asyncdb._objects.registry import announce, register
 
@@ -252,10 +251,6 @@ def _check_assignment(obj: Persistent, name: str) -> None:
     if txn is not None and not layout_of(type(obj)).is_volatile(name):
         txn.check_writable()
         txn.touched.append(obj)
-
-
-if NATIVE:
-    type.__setattr__(Persistent, "__setattr__", kernel.checked_setattr(Persistent, _check_assignment))
 
 
 def _restore_identity(cls: type) -> None:

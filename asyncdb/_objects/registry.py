@@ -34,10 +34,10 @@ class Naming:
 
 
 _namings: weakref.WeakKeyDictionary[type, Naming] = weakref.WeakKeyDictionary()
-PLAIN_CLASSES: dict[str, tuple[type, type | None, int, tuple[str, ...]]] = {}
+PLAIN_CLASSES: dict[str, tuple[type, type | None, int, tuple[str, ...], dict[str, None]]] = {}
 """By name, the classes whose last state became an instance's dict as it was. The C kernel goes on so.
 
-With each come the class of its ghosts, its version, and the names of those fields.
+With each come the class of its ghosts, its version, the names of those fields, and a dict of them to copy.
 """
 _classes: dict[str, weakref.ref[type]] = {}
 # A class that was registered must stay findable even if its maker keeps no reference to it.

@@ -10,7 +10,7 @@ from asyncdb._containers.references import enforce
 from asyncdb._containers.rows import reindex
 from asyncdb._errors import ConflictError, PackedError
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID, SCHEMA_OID
-from asyncdb._objects.persistent import Container, Persistent, get_oid
+from asyncdb._objects.persistent import Container
 from asyncdb._txn.batch import Request
 from asyncdb._txn.conflicts import Conflict
 from asyncdb._txn.txn import Txn
@@ -32,16 +32,9 @@ async def prepare(txn: Txn) -> Request:
 
 
 async def _encode(txn: Txn) -> Request:
-    records = dict(txn.replaced or ())
+    txn.staged = records = dict(txn.replaced) if txn.replaced else {}
     txn.size = 0
-
-    def encode(obj: Persistent) -> None:
-        oid = get_oid(obj) or 0
-        if (record := txn.change_of(obj, txn.stored.get(oid))) is not None:
-            records[oid] = record
-            txn.count_size(len(record))
-
-    await txn.each(txn.loaded(), encode)
+    await txn.each(txn.loaded(), txn.stage)
     reindex_only: Collection[int] = ()
     if records:
         # Joining a table meanwhile is a conflict.
@@ -56,7 +49,7 @@ async def _encode(txn: Txn) -> Request:
     while encoded < len(txn.new) or txn.enlisted:
         if encoded < len(txn.new):
             new, encoded = txn.new[encoded:], len(txn.new)
-            await txn.each([obj for obj in new if not isinstance(obj, Container)], encode)
+            await txn.each([obj for obj in new if not isinstance(obj, Container)], txn.stage)
             continue
         enlisted, txn.enlisted = txn.enlisted, {}
         for oid, participant in enlisted.items():

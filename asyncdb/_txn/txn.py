@@ -1,7 +1,8 @@
 """The one transaction: its tid, its read set, its identity map, and what it has changed.
 
 Users hold it through `Transaction`, which shows only what is meant to last. Objects see it as their `Owner`,
-containers as their `Host`, and the codec as its `Linker`.
+containers as their `Host`, and the codec as its `Linker`. The C kernel overrides the busiest methods: see
+`overrides.py`.
 
 An object is unchanged if it encodes to the state that it was loaded from. Where a load adapts the state (an
 upgrade, an alias, a new default, a user's hook), that state can never come out again, so a fingerprint is
@@ -22,10 +23,9 @@ from asyncdb import _limits
 from asyncdb._containers.btree import search
 from asyncdb._containers.edits import Reads
 from asyncdb._containers.host import OPEN_FOR_WRITING, Participant, StoredContainer, participant_of
-from asyncdb._containers.node import Node
+from asyncdb._containers.node import REFERENCE, Node, unpack_reference
 from asyncdb._errors import ReadOnlyError, TransactionClosedError
 from asyncdb._model import OutOfOids
-from asyncdb._native import NATIVE, kernel
 from asyncdb._objects import codec, ghost
 from asyncdb._objects.blob import Blob, bind
 from asyncdb._objects.persistent import (
@@ -41,7 +41,6 @@ from asyncdb._objects.persistent import (
     set_txn,
     txn_of,
 )
-from asyncdb._objects.registry import PLAIN_CLASSES
 from asyncdb._objects.unknown import reference_name
 from asyncdb._record import HEADER, class_name_in
 from asyncdb._txn.batch import too_large
@@ -75,6 +74,33 @@ class Guard(Protocol):
 class Txn:
     """It pins its tid until `close`. An older one must be pinned already, by `Storage.hold`."""
 
+    # The C kernel reads these where they lie.
+    __slots__ = (
+        "__dict__",
+        "__weakref__",
+        "_counts",
+        "_fingerprints",
+        "_instances",
+        "_released",
+        "_renamed",
+        "_room",
+        "_young",
+        "at",
+        "blob_source",
+        "closed",
+        "core",
+        "guard",
+        "has_read_set",
+        "new",
+        "read_containers",
+        "read_only",
+        "replaced",
+        "size",
+        "staged",
+        "stored",
+        "touched",
+    )
+
     # Most transactions need none of these, so they are defaults of the class.
     looking = has_rules = is_committing = False
     participants = cast(dict[int, Participant], MappingProxyType({}))
@@ -85,14 +111,13 @@ class Txn:
     _sweep_at = 0
     format = 1
     refusal = ""
-    size = 0
-    """The bytes that the commit or savepoint under way has encoded."""
-    _renamed: dict[int, str] | None = None
-    """For an object whose record names another class than the references to it: the name that they had."""
+    staged: dict[int, bytes]
+    """The records that the commit under way has encoded."""
 
     def __init__(self, core: Core, read_only: bool, at: int | None = None) -> None:
         self.core = core
         self.read_only = read_only
+        self.has_read_set = not read_only
         self.blob_source = core.blobs
         self._young, self._counts = core.cache.young, core.counts
         self.closed = False
@@ -101,6 +126,8 @@ class Txn:
         """Records to store as they are, in place of the objects' own. An undo sets them."""
         self._instances: dict[int, Persistent] = {}
         self._released: dict[int, weakref.ref[Persistent]] | None = None
+        self._renamed: dict[int, str] | None = None
+        """Where a record names another class than the references to it: the name that they had."""
         self._room = SNAPSHOT_ROOM
         if at is None:
             at = core.storage.hold_newest(self)
@@ -124,6 +151,8 @@ class Txn:
         self.enlisted: dict[int, Participant] = {}
         """The participants with changes that no savepoint has seen."""
         self.blobs: dict[bytes, int] = {}
+        self.staged, self.size = {}, 0
+        """`size` is the bytes that the commit or savepoint under way has encoded."""
         self._fingerprints: dict[int, tuple[object, bytes | None]] = {}
         """By id, each with its object or cell, which keeps the id from being used again."""
 
@@ -242,25 +271,22 @@ class Txn:
     # Records and the read set
 
     def _cached_nowait(self, oid: int) -> Cached | None:
+        cached = self._young.get(oid)
+        if cached is not None and cached.tid <= self.at:
+            self._counts.cache_hits += 1
+            return cached
         records = self.core.records
         return records.cached(oid, self.at) or records.load_nowait(oid, self.at)
 
     def node_nowait(self, oid: int) -> Node | None:
-        cached = self._young.get(oid)
-        if cached is not None and cached.tid <= self.at:
-            self._counts.cache_hits += 1
-        elif (cached := self._cached_nowait(oid)) is None:
+        if (cached := self._cached_nowait(oid)) is None:
             return None
         return cached.node or self.core.records.node_in(cached, oid)
 
     def entry_nowait(self, tree: int, key: bytes) -> bytes | int | None:
         if (reads := self.reads_of(tree)) is not None:
             reads.add(key)
-        found = kernel.search_cached(self._young, self.at, tree, key) if NATIVE else tree
-        if isinstance(found, int):
-            return search(self.node_nowait, found, key)
-        self._counts.cache_hits += 1
-        return found
+        return search(self.node_nowait, tree, key)
 
     async def node(self, oid: int) -> Node:
         return self.core.records.node_in(await self.core.records.get(oid, self.at), oid)
@@ -287,7 +313,7 @@ class Txn:
                 return
 
     def reads_of(self, container: int) -> Reads | None:
-        return None if self.read_only else self.reads_in(container)
+        return self.reads_in(container) if self.has_read_set else None
 
     def reads_in(self, container: int) -> Reads:
         reads = self.read_containers.get(container)
@@ -318,16 +344,18 @@ class Txn:
         obj = self.held(oid) if self._released else self._instances.get(oid)
         if obj is not None and is_loaded(obj):
             return obj
-        cached = self._young.get(oid)
-        if cached is not None and cached.tid <= self.at:
-            self._counts.cache_hits += 1
-        elif (cached := self._cached_nowait(oid)) is None:
+        if (cached := self._cached_nowait(oid)) is None:
             return None
         if cached.data.startswith(OWN_NAMES, HEADER.size) and (
             cls := CONTAINERS.get(class_name_in(cached.data))
         ):
             return self.container(oid, cls)
         return self.load(oid, cached.data)
+
+    def object_nowait(self, entry: object) -> Persistent | None:
+        if type(entry) is not bytes or entry[0] != REFERENCE or self.closed or self.must_yield():
+            return None
+        return self.instance_nowait(unpack_reference(entry)[0])
 
     async def instance(self, oid: int) -> Persistent:
         self.check_open()
@@ -372,18 +400,12 @@ class Txn:
             return self.container(oid, CONTAINERS[name])
         # Only now, since a state that refers to its own object has made the instance.
         obj = self.held(oid) if self._released else self._instances.get(oid)
-        made = None
-        if NATIVE:
-            made = kernel.plain_instance(PLAIN_CLASSES.get(name), obj, version, state, oid, self)
-        if made is not None:
-            obj, fits = made, True
-        elif obj is not None and is_loaded(obj):
+        if obj is not None and is_loaded(obj):
             return obj
-        else:
-            if obj is not None and (former := ghost.wake(obj, name)):
-                self._renamed = self._renamed or {}
-                self._renamed[oid] = former
-            obj, fits = ghost.fill(obj, oid, name, version, state, self)
+        if obj is not None and (former := ghost.wake(obj, name)):
+            self._renamed = self._renamed or {}
+            self._renamed[oid] = former
+        obj, fits = ghost.fill(obj, oid, name, version, state, self)
         self._instances[oid] = obj
         self._counts.objects_loaded += 1
         if self.read_only:
@@ -528,6 +550,13 @@ class Txn:
         else:
             record = codec.encode_object(tracked, self, stored)
         return None if self._renamed and stored and self.fingerprint(tracked) == stored else record
+
+    def stage(self, obj: Persistent) -> None:
+        """Encodes it for the commit, which stores it if it has changed."""
+        oid = get_oid(obj) or 0
+        if (record := self.change_of(obj, self.stored.get(oid))) is not None:
+            self.staged[oid] = record
+            self.count_size(len(record))
 
     def has_changed(self, obj: Persistent) -> bool:
         stored = self.stored.get(get_oid(obj) or 0)

@@ -36,10 +36,7 @@ class RecordingSnapshot(Txn):
     def __init__(self, core: Core) -> None:
         super().__init__(core, read_only=True)
         self.read_set = ReadSet(set(), {}, set())
-        self.read_containers = self.read_set.containers
-
-    def reads_of(self, container: int) -> Reads:
-        return self.reads_in(container)
+        self.has_read_set, self.read_containers = True, self.read_set.containers
 
     def read_whole(self, oid: int) -> None:
         self.read_set.objects.add(oid)

@@ -74,7 +74,7 @@ class Host(Owner, Protocol):
         """As `instance`, or `None` if that would have to wait."""
 
     def object_nowait(self, entry: object) -> Persistent | None:
-        """The same for an entry. `None` also if that is no reference, or if it is time to yield or to stop."""
+        """The same for an entry. `None` also if that is no reference, or it is time to yield or to stop."""
 
     def peek_nowait(self, oid: int, is_enough: Callable[[str, int, Any], bool], is_read: bool = True) -> Any:
         """As `instance_nowait`, but just the stored state if nothing has loaded it and that `is_enough`.

@@ -543,7 +543,8 @@ static PyObject *read_named(Reader *r, PyObject *record, PyObject **name)
 PyObject *fields_in(
     PyObject *record, PyObject *names, PyObject *blank, PyObject *targets, PyObject *name_of, bool *exact)
 {
-    if (!PyTuple_Check(names) || !PyDict_CheckExact(blank) || PyDict_GET_SIZE(blank) != PyTuple_GET_SIZE(names))
+    if (!PyTuple_Check(names) || !PyDict_CheckExact(blank)
+        || PyDict_GET_SIZE(blank) != PyTuple_GET_SIZE(names))
         return NULL;
     Reader r;
     r.of_object = true, r.targets = targets, r.name_of = name_of;

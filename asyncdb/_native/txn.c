@@ -115,8 +115,8 @@ static PyObject *record_nowait(PyObject *txn, PyObject *oid)
 {
     PyObject *cached = get(SLOT(txn, _young), oid), *data = NULL;
     long long tid = cached && IS(cached, CACHED) ? number_in(SLOT(cached, tid)) : -1;
-    if (tid < 0 || tid > number_in(SLOT(txn, at)))
-        Py_XSETREF(cached, PyErr_Occurred() ? NULL : PyObject_CallMethodOneArg(txn, names._cached_nowait, oid));
+    if (!PyErr_Occurred() && (tid < 0 || tid > number_in(SLOT(txn, at))))
+        Py_XSETREF(cached, PyObject_CallMethodOneArg(txn, names._cached_nowait, oid));
     else if (COUNT(txn, cache_hits) < 0)
         Py_CLEAR(cached);
     if (cached && IS(cached, CACHED) && is_bytes(SLOT(cached, data)))
@@ -184,7 +184,8 @@ static PyObject *new_instance(PyTypeObject *cls, PyObject *oid, PyObject *txn)
     if (!PyType_IsSubtype(cls, CLASS(PERSISTENT)))
         return NULL;
     /* A stored one gets a whole dict, so it needs no room for fields. */
-    PyObject *obj = txn == Py_None ? PyBaseObject_Type.tp_new(cls, no_arguments, NULL) : cls->tp_alloc(cls, 0);
+    PyObject *obj =
+        txn == Py_None ? PyBaseObject_Type.tp_new(cls, no_arguments, NULL) : cls->tp_alloc(cls, 0);
     if (obj) {
         SET(obj, _asyncdb_oid, oid);
         SET(obj, _asyncdb_txn, txn);
@@ -261,7 +262,8 @@ static PyObject *load_named(PyObject *txn, PyObject *oid, PyObject *record, PyOb
     /* The class, that of its ghosts, its version, the names of its fields, and a dict of those. */
     PyObject *plain = get(given[PLAIN_CLASSES], name), *state = NULL, *obj = NULL;
     bool exact;
-    if (plain && PyTuple_Check(plain) && PyTuple_GET_SIZE(plain) == 5 && PyType_Check(PyTuple_GET_ITEM(plain, 0))
+    if (plain && PyTuple_Check(plain) && PyTuple_GET_SIZE(plain) == 5
+        && PyType_Check(PyTuple_GET_ITEM(plain, 0))
         && number_in(PyTuple_GET_ITEM(plain, 2)) == (long long)read_little(bytes_of(record) + 2, 2)
         && (state = fields_in(
                 record, PyTuple_GET_ITEM(plain, 3), PyTuple_GET_ITEM(plain, 4), txn, given[NAME_OF], &exact))
@@ -294,12 +296,14 @@ static PyObject *of_layout(PyTypeObject *cls, PyObject *name)
 static PyObject *do_instance_nowait(PyObject *txn, PyObject *oid)
 {
     PyObject *obj = is_usual(txn) && is_int(oid) ? held(txn, oid) : NULL;
-    if (!obj || (obj != Py_None && !gave(of_layout(Py_TYPE(obj), names.ghost_class), (PyObject *)Py_TYPE(obj)))) {
-        if (PyErr_Occurred())
-            Py_CLEAR(obj);
+    if (!obj)
+        return NULL;
+    PyTypeObject *type = Py_TYPE(obj);
+    if (obj != Py_None && !gave(of_layout(type, names.ghost_class), (PyObject *)type) && !PyErr_Occurred())
         return obj;
-    }
     Py_CLEAR(obj);
+    if (PyErr_Occurred())
+        return NULL;
     PyObject *record = record_nowait(txn, oid), *name = record ? class_name_in(record) : NULL;
     PyObject *cls = name ? get(given[CONTAINERS], name) : NULL;
     if (cls)
@@ -426,8 +430,9 @@ static PyObject *plain_record(PyObject *txn, PyObject *obj)
     PyObject *wanted = NULL, *fields = NULL, *naming = NULL, *name = NULL, *version = NULL, *refer = NULL;
     bool is_plain = layout && gave(ATTRIBUTE(layout, cls), (PyObject *)Py_TYPE(obj))
         && (wanted = ATTRIBUTE(layout, plain_names)) && (fields = PyObject_GenericGetDict(obj, NULL))
-        && has_names(fields, wanted) && (naming = ATTRIBUTE(layout, naming)) && (name = ATTRIBUTE(naming, name))
-        && PyUnicode_Check(name) && is_int(version = ATTRIBUTE(naming, version)) && (refer = ATTRIBUTE(txn, refer));
+        && has_names(fields, wanted) && (naming = ATTRIBUTE(layout, naming))
+        && (name = ATTRIBUTE(naming, name)) && PyUnicode_Check(name)
+        && is_int(version = ATTRIBUTE(naming, version)) && (refer = ATTRIBUTE(txn, refer));
     PyObject *record = is_plain ? dumped(name, version, fields, refer, CLASS(PERSISTENT)) : NULL;
     PyObject *used[] = {layout, wanted, fields, naming, name, version, refer};
     for (size_t i = 0; i < Py_ARRAY_LENGTH(used); i++)
@@ -455,7 +460,8 @@ static PyObject *do_stage(PyObject *txn, PyObject *obj)
         is_done = PyObject_RichCompareBool(record, stored, Py_EQ) > 0;
     else if (is_done) {
         long long size = (long long)size_of(record);
-        is_done = is_within(names.RECORD, size) && is_within(names.TRANSACTION, number_in(SLOT(txn, size)) + size)
+        is_done = is_within(names.RECORD, size)
+            && is_within(names.TRANSACTION, number_in(SLOT(txn, size)) + size)
             && put(SLOT(txn, staged), oid, record) == 0 && add_to(&SLOT(txn, size), size) == 0;
     }
     Py_DECREF(oid);
@@ -466,7 +472,8 @@ static PyObject *do_stage(PyObject *txn, PyObject *obj)
 
 /* Putting them in place */
 
-static PyObject *in_python(PyObject *method, PyObject *self, PyObject *const *args, Py_ssize_t count, PyObject *keys)
+static PyObject *in_python(
+    PyObject *method, PyObject *self, PyObject *const *args, Py_ssize_t count, PyObject *keys)
 {
     PyObject *bound = PyErr_Occurred() ? NULL : PyMethod_New(method, self);
     PyObject *result = bound ? PyObject_Vectorcall(bound, args, (size_t)count, keys) : NULL;
@@ -484,7 +491,8 @@ static PyObject *in_python(PyObject *method, PyObject *self, PyObject *const *ar
     }
 METHODS(AS_TWIN)
 
-static PyObject *twin___new__(PyObject *Py_UNUSED(self), PyObject *const *args, Py_ssize_t count, PyObject *keys)
+static PyObject *twin___new__(
+    PyObject *Py_UNUSED(self), PyObject *const *args, Py_ssize_t count, PyObject *keys)
 {
     PyTypeObject *cls = count && PyType_Check(args[0]) ? (PyTypeObject *)args[0] : NULL;
     PyObject *obj = NULL;
@@ -511,7 +519,8 @@ KERNEL_FUNCTION(twin_of)
         if (PyUnicode_CompareWithASCIIString(args[0], definition->ml_name))
             continue;
         Py_XSETREF(*twins[i].python, Py_NewRef(args[1]));
-        return twins[i].cls < 0 ? PyCFunction_New(definition, NULL) : PyDescr_NewMethod(CLASS(twins[i].cls), definition);
+        int cls = twins[i].cls;
+        return cls < 0 ? PyCFunction_New(definition, NULL) : PyDescr_NewMethod(CLASS(cls), definition);
     }
     return PyErr_Format(PyExc_ValueError, "the kernel has no twin of %U, or knows no classes yet", args[0]);
 }

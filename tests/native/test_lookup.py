@@ -1,16 +1,18 @@
-"""The kernel's search of encoded nodes, and its making of instances, against their Python twins."""
+"""The kernel's twins of the transaction's methods. Every other test runs both with them and without."""
 
+import gc
 import random
 import sys
 from dataclasses import dataclass
+from functools import partial
 
 import pytest
 
 import asyncdb
 from asyncdb._containers.btree import search
 from asyncdb._containers.node import INNER, Node, decode_node, encode_node, reference_entry
-from asyncdb._native import kernel
 from asyncdb._txn.cache import Cached
+from asyncdb._txn.txn import Txn
 from tests.shop import put
 
 with_kernel = pytest.mark.usefixtures("needs_kernel")
@@ -39,6 +41,21 @@ def outcome(function):
         return type(error)
 
 
+class Declined(Exception):
+    pass
+
+
+class OfCache(Txn):
+    def __init__(self, cache, at):
+        self._young, self.at, self.has_read_set = cache, at, False
+
+    def _cached_nowait(self, oid):
+        return None
+
+    def node_nowait(self, oid):
+        raise Declined
+
+
 @with_kernel
 def test_a_search_gives_what_its_twin_gives_even_in_damaged_nodes(request):
     chance, answered = random.Random(1), 0
@@ -58,15 +75,58 @@ def test_a_search_gives_what_its_twin_gives_even_in_damaged_nodes(request):
             return decode_node(cache[oid].data) if oid in cache and cache[oid].tid <= 5 else None
 
         key = chance.choice([*keys, chance.randbytes(2)])
+        expected = outcome(partial(search, node_at, 1, key))
         counts = list(map(sys.getrefcount, [*cache.values(), *records.values()]))
-        found = kernel.search_cached(cache, 5, 1, key)
+        # The Python method is called if the kernel declines, and would ask for a node.
+        found = outcome(partial(OfCache(cache, 5).entry_nowait, 1, key))
         assert list(map(sys.getrefcount, [*cache.values(), *records.values()])) == counts
-        if type(found) is int:
-            found = outcome(lambda found=found, key=key, node_at=node_at: search(node_at, found, key))
-        else:
+        if found is not Declined:
             answered += 1
-        assert found == outcome(lambda key=key, node_at=node_at: search(node_at, 1, key))
+            assert found == expected
     assert answered > 500
+
+
+@pytest.mark.anyio
+async def test_a_lookup_is_one_coroutine_whether_or_not_it_has_to_wait(db):
+    await put(db, row=plain_class()(1, None))
+    async with db.transaction() as tx:
+        row = await tx.root["row"]
+        lookup = tx.root["row"]
+        assert await lookup is row
+        with pytest.raises(RuntimeError, match="already awaited"):
+            await lookup
+        assert await tx.root.get("absent", (1, 2)) == (1, 2)
+        with pytest.warns(RuntimeWarning, match="never awaited"):
+            tx.root["row"]
+        later = tx.root["row"]
+        tx.root["row"] = "written before the await"
+        assert await later == "written before the await"
+
+
+@pytest.mark.anyio
+async def test_reads_and_commits_keep_no_reference(db):
+    cls, key, default = plain_class(), "".join(["ro", "ws"]), object()
+    await put(db, rows=asyncdb.Map({0: cls(0, cls(1, None))}))
+
+    async def work(number):
+        async with db.transaction() as tx:
+            rows = await tx.root[key]
+            (await (await rows[0]).link).n += 1
+            rows[number], rows[-number] = cls(number, None), cls(number, None)
+        async with db.snapshot() as tx:
+            assert await tx.root.get("absent", default) is default
+            assert len([row async for row in (await tx.root[key]).values()]) == 2 * number + 1
+
+    def held():
+        gc.collect()
+        return [sys.getrefcount(each) for each in (cls, key, default, asyncdb.Map, Txn)]
+
+    await work(1)
+    await work(2)
+    before = held()
+    for number in range(3, 9):
+        await work(number)
+    assert held() == before
 
 
 def plain_class(version=1, **options):

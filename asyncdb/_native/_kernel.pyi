@@ -1,7 +1,7 @@
 from collections.abc import Callable, Coroutine, Generator
 from typing import Any
 
-from asyncdb._model import Logged
+from asyncdb._model import Logged, Summary
 
 def dump_record(
     name: str, version: int, state: object, refer: Callable[[Any], tuple[int, str] | None], base: type, /
@@ -79,6 +79,21 @@ def decode_transaction(encoded: bytes, position: int, /) -> tuple[Any, ...] | No
 
 def checked_records(encoded: bytes, headers: list[bytes], /) -> list[tuple[int, bytes]] | None:
     """The twin of `fs2.Transaction.records`."""
+
+def lay_out(
+    transactions: list[Logged],
+    previous: dict[int, int],
+    segment: int,
+    start: int,
+    last_tid: int,
+    boundary: int,
+    summary: type[Summary],
+    /,
+) -> tuple[list[bytes], list[Summary], tuple[list[int], list[int], int, list[int], bytearray]] | None:
+    """The twin of `log_writer.lay_out`. It declines a batch that needs padding."""
+
+def find_value(root: object, nodes: dict[Any, Any], key: bytes, /) -> bytes | None:
+    """The twin of `Tree.get_nowait`, for keys of 8 bytes that are there and values of one length."""
 
 def bisect_keys(keys: bytes, key: bytes, /) -> int:
     """The twin of `larch.bisect_keys`."""

@@ -95,6 +95,8 @@ static PyMethodDef functions[] = {
     ENTRY(checked_records),
     ENTRY(bisect_keys),
     ENTRY(outdated_copies),
+    ENTRY(lay_out),
+    ENTRY(find_value),
     {NULL, NULL, 0, NULL},
 };
 
@@ -112,4 +114,7 @@ PyMODINIT_FUNC PyInit__kernel(void)
     if (module && prepare_wrapper(module) < 0)
         Py_CLEAR(module);
     return module;
+    if (prepare_batch() < 0)
+        return NULL;
+    return PyModule_Create(&definition);
 }

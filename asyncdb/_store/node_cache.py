@@ -35,6 +35,8 @@ class NodeCache(Generic[K, V]):
         self, capacity: int, weigh: Callable[[K, V], int], budget: CacheBudget | None = None
     ) -> None:
         self._nodes: OrderedDict[K, V] = OrderedDict()
+        self.held: dict[K, V] = self._nodes
+        """For the C kernel to look in, which does not count as a use."""
         self._budget = budget or CacheBudget(capacity)
         self._weigh = weigh
         self.room = capacity

@@ -141,6 +141,23 @@ class Waiter(Generic[T]):
         elif signal is not None:
             signal.set()
 
+    def resume(self) -> bool:
+        """As `deliver`, but outside any task. It runs the task's next step at once, if it can, and says so.
+
+        That spares asyncio a handle for each task, and a pass of the loop with its system call.
+        """
+        signal: Any = self._signal
+        callbacks = getattr(signal, "_callbacks", None)
+        if not callbacks or len(callbacks) > 1:
+            self.deliver()
+            return False
+        step, context = callbacks[0]
+        self._woken = True
+        signal.remove_done_callback(step)
+        signal.set_result(None)
+        context.run(step, signal)
+        return True
+
 
 class Callback(Waiter[None]):
     """Waking it calls a function on the loop, before any task that is woken after it."""
@@ -164,14 +181,14 @@ def wake(waiters: Iterable[Waiter[Any]]) -> None:
         if home is running_asyncio():
             _deliver(group)
         else:
-            _call_soon(home, _deliver, group)
+            _call_soon(home, _resume, group)
 
 
 def let_run(woken: Waiter[Any], seconds: float) -> None:
     """Blocks until the tasks just woken on that waiter's loop have taken a step, or for `seconds`."""
     stepped = threading.Lock()
     stepped.acquire()
-    # Waking takes one pass of the loop, and the tasks run in the next.
+    # Waking takes one pass of the loop, and the tasks may not run until the next.
     _call_soon(woken.home, _call_soon, woken.home, stepped.release)
     stepped.acquire(timeout=seconds)
 
@@ -186,7 +203,17 @@ def _call_soon(home: Any, function: Callable[..., object], *arguments: object) -
         return  # That loop has ended, and nobody is left to tell.
 
 
-def _deliver(waiters: list[Waiter[Any]]) -> None:
+def _resume(waiters: list[Waiter[Any]]) -> None:
+    """Once one has to wait for the loop's next pass, so do the rest, which keeps their order."""
+    remaining = iter(waiters)
+    try:
+        while (waiter := next(remaining, None)) and waiter.resume():
+            pass
+    finally:
+        _deliver(remaining)
+
+
+def _deliver(waiters: Iterable[Waiter[Any]]) -> None:
     for waiter in waiters:
         waiter.deliver()
 

@@ -172,7 +172,9 @@ class Batch:
         self._tid = tid
         self.size += size
         self._accepted.append(request)
-        self._logged.append(Logged(tid, request.user, request.description, extension, records.items()))
+        # A named tuple's own constructor takes twice as long.
+        fields = tid, request.user, request.description, extension, records.items(), False
+        self._logged.append(tuple.__new__(Logged, fields))
         if len(records) > MAX_CACHED_OBJECTS:
             newest.update(records)
         else:

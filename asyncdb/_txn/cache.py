@@ -29,6 +29,8 @@ from asyncdb._txn.monitor import Counts
 OVERHEAD = 230
 # The most of the budget for revisions that were just replaced, which transactions under way still ask for.
 REPLACED_SHARE = 16
+# The fewest commits from one look for such revisions that nobody can see to the next.
+SWEEP_EVERY = 32
 # The part that decoded nodes may take from records. They also get whatever records do not need.
 DECODED_SHARE = 64
 
@@ -68,6 +70,7 @@ class Cache:
         """By oid, the oldest first, each with the tid of the commit that replaced it."""
         self._replaced_order: deque[int] = deque()
         self._replaced_capacity = capacity // REPLACED_SHARE
+        self._commits_unswept = 0
         self._capacity = capacity
         self._decoded: OrderedDict[Cached, int] = OrderedDict()
         """Those that have a `node`, the oldest first, each with its size."""
@@ -170,13 +173,27 @@ class Cache:
 
     def committed(self, transactions: Sequence[Summary]) -> None:
         with self._lock:
+            # Finding the oldest reader looks at them all, so it is done less often when there are many.
+            readers, self._commits_unswept = (
+                self._recent.open_transactions,
+                self._commits_unswept + len(transactions),
+            )
+            if self._commits_unswept >= max(SWEEP_EVERY, len(readers) // 2):
+                self._commits_unswept = 0
+                self._drop_replaced(min(readers.values(), default=transactions[0].tid))
             for tid, _, _, extension, oids, _ in transactions:
                 if extension and extension[0] & ENDS_PACK:
                     self.clear()
                     continue
                 for oid in oids:
                     if cached := self.young.pop(oid, None) or self._old.pop(oid, None):
-                        self._replace(oid, cached, tid)
+                        size = OVERHEAD + len(cached.data)
+                        self._size -= size
+                        self._replaced_size += size + OVERHEAD
+                        self._replaced.setdefault(oid, []).append((tid, cached))
+                        self._replaced_order.append(oid)
+            if self._replaced_size > self._replaced_capacity:
+                self._drop_replaced(0)
             self._make_room()
             self._recent.committed(transactions)
 
@@ -185,17 +202,18 @@ class Cache:
             self.clear()
             self._recent.skipped_to(tid)
 
-    def _replace(self, oid: int, cached: Cached, tid: int) -> None:
-        size = OVERHEAD + len(cached.data)
-        self._size -= size
-        self._replaced_size += size + OVERHEAD
-        self._replaced.setdefault(oid, []).append((tid, cached))
-        self._replaced_order.append(oid)
-        while self._replaced_size > self._replaced_capacity:
-            revisions = self._replaced[oldest := self._replaced_order.popleft()]
-            self._replaced_size -= self._forget(revisions.pop(0)[1]) + OVERHEAD
+    def _drop_replaced(self, oldest_read: int) -> None:
+        """Those that no reader can see, and those for which there is no room."""
+        replaced, order = self._replaced, self._replaced_order
+        while order:
+            revisions = replaced[oid := order[0]]
+            until, cached = revisions[0]
+            if until > oldest_read and self._replaced_size <= self._replaced_capacity:
+                return
+            del order[0], revisions[0]
+            self._replaced_size -= self._forget(cached) + OVERHEAD
             if not revisions:
-                del self._replaced[oldest]
+                del replaced[oid]
 
     def clear(self) -> None:
         self.young.clear()

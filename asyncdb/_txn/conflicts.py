@@ -7,9 +7,9 @@ than all of them is checked against the log.
 
 from bisect import bisect_left, bisect_right, insort
 from collections import defaultdict, deque
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from itertools import chain, islice, takewhile
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from asyncdb._blobs.cipher import Cipher
 from asyncdb._containers.edits import Reads, Written
@@ -44,7 +44,8 @@ class RecentCommits:
         self._capacity = max(capacity, MIN_CAPACITY)
         self._concurrency = 0.0
         """The most transactions that were open at once, fading with each commit."""
-        self.open_transactions: Sized = ()
+        self.open_transactions: Mapping[Any, int] = {}
+        """The tid that each reads at."""
         self.since = last_tid
         self.written: dict[int, int] = {}
         """The tid of the last commit that wrote each oid, the oldest first."""

@@ -18,6 +18,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from asyncdb._model import WouldBlock
+from asyncdb._native import NATIVE, kernel
 from asyncdb._store.disk import Disk, read_file, replace_file
 from asyncdb._store.larch import format as larch
 from asyncdb._store.larch.forest_nodes import Branch, Cache, ForestDamaged, Link, NodeFiles, new_cache
@@ -40,22 +41,26 @@ class Tree:
         self._top: Leaf | Branch | None = None
 
     def get(self, key: bytes) -> bytes | None:
-        try:
-            return self.get_nowait(key)
-        except WouldBlock:
-            pass
-        node = self._nodes.get_among(self.root, ())
+        if NATIVE and (value := kernel.find_value(self._top, self._nodes.held, key)):
+            return value
+        node = self._top = self._top or self._nodes.get_among(self.root, ())
         while isinstance(node, Branch):
             at = bisect_right(node.keys, key) - 1
             if at < 0:
                 return None
-            first = at - at % READ_TOGETHER
-            group = node.links[first : first + READ_TOGETHER] if node.height == 1 else ()
-            node = self._nodes.get_among(node.links[at], group)
+            try:
+                node = self._nodes.cached(link := node.links[at])
+            except WouldBlock:
+                assert isinstance(node, Branch)
+                first = at - at % READ_TOGETHER
+                group = node.links[first : first + READ_TOGETHER] if node.height == 1 else ()
+                node = self._nodes.get_among(link, group)
         return node.get(key)
 
     def get_nowait(self, key: bytes) -> bytes | None:
         """As `get`, but raises `WouldBlock` if a node on the way is not in the cache."""
+        if NATIVE and (value := kernel.find_value(self._top, self._nodes.held, key)):
+            return value
         fetch = self._nodes.cached
         node = self._top = self._top or fetch(self.root)
         while isinstance(node, Branch):

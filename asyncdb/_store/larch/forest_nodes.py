@@ -62,7 +62,7 @@ class NodeFiles:
         self._disk = disk
         self._folder = folder
         self._cache = cache
-        self.cached = self._cache.get
+        self.cached, self.held = cache.get, cache.held
         self._reading = [threading.Lock() for _ in range(_READ_LOCKS)]
 
     def get(self, link: Link) -> Leaf | Branch:

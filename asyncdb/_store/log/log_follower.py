@@ -20,7 +20,7 @@ from asyncdb._store.larch.forest import ForestDamaged
 from asyncdb._store.locks import REPORT_INTERVAL, GiveUp, Locks
 from asyncdb._store.log import folder, fs2, recovery
 from asyncdb._store.log.lookups import Lookups
-from asyncdb._store.log.oid_index import FOLDER, Checkpoint, Checkpoints, OidIndex
+from asyncdb._store.log.oid_index import FOLDER, Checkpoint, Checkpoints, OidIndex, Run
 from asyncdb._store.log.segment_indexes import SegmentIndexes
 from asyncdb._store.log.segments import FIRST, Segments, durable_transactions
 from asyncdb._store.log.tuning import Tuning
@@ -135,14 +135,12 @@ class Follower:
         self.head_file.write(head)
         self.catch_up()
 
-    def publish_batch(
-        self, head: Head, outlines: Sequence[fs2.Outline], summaries: Sequence[Summary]
-    ) -> None:
+    def publish_batch(self, head: Head, run: Run, summaries: Sequence[Summary]) -> None:
         """As `publish`, without reading back what this process has just written."""
         with self._mutex:
             raw = self.head_file.write(head)
             self._head = head
-            self.index.add(head.segment, outlines)
+            self.index.add_run(run)
             self._tell(summaries)
             self._seen = raw, head
 

@@ -6,17 +6,17 @@ change is announced in `head` first, as `unsettled`. Either makes the next holde
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 from asyncdb._errors import LimitError, StorageError
 from asyncdb._model import Logged, Summary
+from asyncdb._native import NATIVE, kernel
 from asyncdb._store.disk import Disk, File, storage_error
 from asyncdb._store.head import Head
 from asyncdb._store.locks import WriterLock
 from asyncdb._store.log import fs2, recovery, segments
 from asyncdb._store.log.fs2 import Outline
 from asyncdb._store.log.log_follower import Follower
-from asyncdb._store.log.oid_index import OidIndex
+from asyncdb._store.log.oid_index import Run, run_of
 from asyncdb._store.log.tuning import KIB
 
 SMALL = 256 * 1024
@@ -25,12 +25,8 @@ SMALL = 256 * 1024
 PIECES_PER_WRITE = 12_000
 
 
-class Batch(NamedTuple):
-    start: int
-    end: int
-    pieces: list[bytes]
-    outlines: list[Outline]
-    summaries: list[Summary]
+Batch = tuple[list[bytes], list[Summary], Run]
+"""The bytes to write, in pieces, then what the observer and the oid index are told of them."""
 
 
 def encode_at(
@@ -53,43 +49,51 @@ def encode_at(
     return [fs2.encode_padding(room), *pieces], outline
 
 
-def lay_out(index: OidIndex, boundary: int, transactions: Sequence[Logged]) -> Batch:
-    _, start, last_tid, _ = index.tip
+def lay_out(
+    transactions: list[Logged],
+    previous: dict[int, int],
+    segment: int,
+    start: int,
+    last_tid: int,
+    boundary: int,
+) -> Batch:
+    """Encodes them as pending, from `start` on. `previous` is as of there, and this may change it."""
+    if NATIVE and (
+        batch := kernel.lay_out(transactions, previous, segment, start, last_tid, boundary, Summary)
+    ):
+        return batch
     end = start
     all_pieces: list[bytes] = []
     outlines, summaries = [], []
-    written = [oid for transaction in transactions for oid, _ in transaction.records]
-    previous = index.previous_positions(written)
-    has_repeats = len(previous) < len(written)
     for transaction in transactions:
         tid, user, description, extension, _, packed = transaction
         if tid <= last_tid:
             raise ValueError(f"tids must rise, but {tid} follows {last_tid}")
         pieces, outline = encode_at(transaction, fs2.PENDING, end, start, previous, boundary)
         last_tid, _, end, oids, positions, _ = outline
-        if has_repeats:
+        if transaction is not transactions[-1]:
             previous.update(zip(oids, positions, strict=True))
         all_pieces += pieces
         outlines.append(outline)
         summaries.append(Summary(tid, user, description, extension, oids, packed))
-    return Batch(start, end, all_pieces, outlines, summaries)
+    return all_pieces, summaries, run_of(segment, outlines)
 
 
-def write_batch(file: File, batch: Batch) -> None:
+def write_batch(file: File, start: int, batch: Batch) -> None:
     """Writes the transactions as pending, and then flips their markers."""
-    start, end, pieces, outlines, summaries = batch
-    if end - start <= SMALL and len(outlines) > 1:
+    pieces, summaries, (_, starts, end, _, _) = batch
+    markers = [fs2.PACKED if summary.packed else fs2.COMMITTED for summary in summaries]
+    if end - start <= SMALL and len(starts) > 1:
         data = bytearray().join(pieces)
         file.write(start, data)
         with memoryview(data) as view:
-            for outline, summary in zip(outlines, summaries, strict=True):
-                at = outline[1] - start
-                view[at : at + fs2.WORD] = fs2.PACKED if summary.packed else fs2.COMMITTED
+            for position, marker in zip(starts, markers, strict=True):
+                view[position - start : position - start + fs2.WORD] = marker
         file.write(start, data)
     else:
         write_pieces(file, start, pieces)
-        for outline, summary in zip(outlines, summaries, strict=True):
-            file.write(outline[1], fs2.PACKED if summary.packed else fs2.COMMITTED)
+        for position, marker in zip(starts, markers, strict=True):
+            file.write(position, marker)
 
 
 def write_pieces(file: File, position: int, pieces: list[bytes]) -> None:
@@ -187,17 +191,24 @@ class LogWriter:
 
     def append(self, transactions: Sequence[Logged]) -> None:
         self._fuse.check()
-        if self.head.end >= self._segment_size and self.head.end > fs2.HEADER_SIZE:
+        head, follower = self.head, self._follower
+        if head.end >= self._segment_size and head.end > fs2.HEADER_SIZE:
             self.start_segment()
-        head = self.head
-        segment = self._segments.get(head.segment)
-        file, boundary = segment.file, segment.header.boundary
-        file.check_in_place(head.end)
-        batch = self._follower.read(lambda index: lay_out(index, boundary, transactions))
+            head = self.head
+        number, start = head.segment, head.end
+        segment = self._segments.get(number)
+        file = segment.file
+        file.check_in_place(start)
+        oids = [oid for transaction in transactions for oid, _ in transaction.records]
+        previous = follower.read(lambda index: index.previous_positions(oids))
+        last_tid = follower.index.tip.tid
+        batch = lay_out(list(transactions), previous, number, start, last_tid, segment.header.boundary)
+        _, summaries, run = batch
+        _, starts, end, _, _ = run
         try:
-            write_batch(file, batch)
-            if (head.segment, batch.end) > self._allocated:
-                self._preallocate(file, head.segment, batch)
+            write_batch(file, start, batch)
+            if (number, end) > self._allocated:
+                self._preallocate(file, number, start, end)
         except (OSError, MemoryError) as error:
             self._take_back(file, head)
             if isinstance(error, OSError):
@@ -208,11 +219,11 @@ class LogWriter:
         except OSError as error:
             # A read-only process cannot write these pages anew, so it must not take them for a commit.
             with suppress(OSError):
-                file.write(batch.outlines[0][1], fs2.PENDING)
+                file.write(starts[0], fs2.PENDING)
             raise self._fuse.blow("sync the log", error) from error
-        head = Head(head.origin, head.segment, batch.end, head.horizon)
+        head = Head(head.origin, number, end, head.horizon)
         try:
-            self._follower.publish_batch(head, batch.outlines, batch.summaries)
+            follower.publish_batch(head, run, summaries)
         except OSError as error:
             raise self._fuse.blow("announce a commit", error) from error
         self._head = head
@@ -289,19 +300,19 @@ class LogWriter:
         with suppress(OSError):
             self._follower.publish(head)
 
-    def _preallocate(self, file: File, number: int, batch: Batch) -> None:
+    def _preallocate(self, file: File, number: int, start: int, end: int) -> None:
         """Writes zeros ahead, since a sync that does not grow the file is about a third cheaper."""
-        step = min(max(SMALLEST_PREALLOCATION, batch.end // 2), self._follower.tuning.preallocation)
-        wanted = min(batch.end + step, self._segment_size)
+        step = min(max(SMALLEST_PREALLOCATION, end // 2), self._follower.tuning.preallocation)
+        wanted = min(end + step, self._segment_size)
         # Large batches would gain less than writing everything twice costs.
-        if wanted > batch.end and batch.end - batch.start <= step // 8:
+        if wanted > end and end - start <= step // 8:
             # The batch fits even if the zeros do not.
             with suppress(OSError):
                 size = file.size()
-                if size <= batch.end:
+                if size <= end:
                     size = wanted
                     self._allocated = number, size
-                    file.write(batch.end, bytes(size - batch.end))
+                    file.write(end, bytes(size - end))
                 self._allocated = number, size
 
 

@@ -8,7 +8,7 @@ of segments, so that a crash on either side of the switch finds one that fits.
 import base64
 import struct
 from array import array
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain, repeat
@@ -16,6 +16,7 @@ from typing import NamedTuple
 from zlib import crc32
 
 from asyncdb._model import FIRST_NODE_OID
+from asyncdb._store.batching import batched
 from asyncdb._store.disk import Disk
 from asyncdb._store.head import Head
 from asyncdb._store.larch.forest import Committed, Editor, Forest, ForestDamaged, Tree, new_cache
@@ -234,12 +235,25 @@ def _decode_note(note: str, tree: Tree) -> Checkpoint:
     return Checkpoint(origin, Tip(segment, end, tid, marks), anchor, (highest_object, highest_node), tree)
 
 
-# A checkpoint's key and value, then the offset of the entry of the same oid's record before it, or 0.
-_RECENT = struct.Struct(f"{ENTRY.format}Q")
 _KEY_AND_VALUE = struct.Struct(f"{KEY.size}s{VALUE.size}s")
 SORTED_AT_ONCE = 32_768
+ADDED_AT_ONCE = 256
 SHORT_WALK = 8
 """A read that has to go back further than this many revisions lists them all, and bisects."""
+
+
+Run = tuple[list[int], list[int], int, list[int], bytearray]
+"""Transactions that follow each other: their tids, positions and end, and their records' oids and entries."""
+
+
+def run_of(segment: int, outlines: Sequence[fs2.Outline]) -> Run:
+    all_oids: list[int] = []
+    entries, pack = bytearray(), ENTRY.pack
+    for tid, _, _, oids, positions, lengths in outlines:
+        all_oids += oids
+        for number, oid in enumerate(oids):
+            entries += pack(oid, tid, segment, positions[number], lengths[number])
+    return [each[0] for each in outlines], [each[1] for each in outlines], outlines[-1][2], all_oids, entries
 
 
 class OidIndex:
@@ -253,58 +267,64 @@ class OidIndex:
         # What runs beside `add` unpacks a copy: unpacking may set off a collection and so let other threads
         # run, and a bytearray cannot grow while its buffer is lent out.
         self._entries = bytearray()
-        # Offsets count from before the entries that checkpoints have taken, so those that stay keep theirs.
+        self._earlier = array("Q")
+        """For each entry, the number of the same oid's entry before it, or 0."""
+        # Numbers count from before the entries that checkpoints have taken, so those that stay keep theirs.
         self._first = 1
         self.recent: dict[int, int] = {}
-        """The offset of each oid's newest entry."""
-        self._offsets: dict[int, array[int]] = {}
+        """The number of each oid's newest entry."""
+        self._numbers: dict[int, array[int]] = {}
         self.records_behind = 0
         self.bytes_behind = 0
         """How far the checkpoint is behind the tip."""
 
     def add(self, segment: int, outlines: Iterable[fs2.Outline]) -> None:
         """Adds the next transactions. `segment` is the tip's, or the one after it."""
-        tip, recent, entries = self.tip, self.recent, self._entries
-        start, marks = (tip.end, tip.marks) if segment == tip.segment else (fs2.HEADER_SIZE, [])
-        tid, end = tip.tid, start
-        no_mark_before, offset = 0, self._first + len(entries)
-        pack, size = _RECENT.pack, _RECENT.size
-        for tid, position, end, oids, positions, lengths in outlines:  # noqa: B007
-            if position >= no_mark_before:
-                no_mark_before = add_mark(marks, tid, position)
-            for number, oid in enumerate(oids):
-                entries += pack(oid, tid, segment, positions[number], lengths[number], recent.get(oid, 0))
-                recent[oid] = offset
-                offset += size
-            self.records_behind += len(oids) or 1
-        self.bytes_behind += end - start
-        self.tip = Tip(segment, end, tid, marks)
+        if segment != self.tip.segment:
+            self.tip = Tip(segment, fs2.HEADER_SIZE, self.tip.tid, [])
+        for page in batched(outlines, ADDED_AT_ONCE):
+            self.add_run(run_of(segment, page))
+
+    def add_run(self, run: Run) -> None:
+        """Adds the next transactions of the tip's segment."""
+        tids, starts, end, oids, entries = run
+        tip, recent, earlier = self.tip, self.recent, self._earlier
+        self._entries += entries
+        for number, oid in enumerate(oids, self._first + len(earlier)):
+            earlier.append(recent.get(oid, 0))
+            recent[oid] = number
+        at = 0
+        while at < len(starts):
+            at = bisect_left(starts, add_mark(tip.marks, tids[at], starts[at]), at + 1)
+        self.records_behind += max(len(oids), len(tids))
+        self.bytes_behind += end - tip.end
+        self.tip = Tip(tip.segment, end, tids[-1], tip.marks)
 
     def recent_entries(self, oid: int, at: int) -> Iterator[Entry]:
         """The records of `oid` since the checkpoint, with tids up to `at`, newest first."""
-        offset, skipped = self.recent.get(oid, 0), 0
-        while offset >= self._first:
-            _, tid, segment, position, length, offset = self._entry_at(offset)
-            if tid <= at:
-                yield oid, tid, segment, position, length
+        number, skipped = self.recent.get(oid, 0), 0
+        while number >= self._first:
+            entry, number = self._entry_at(number), self._earlier[number - self._first]
+            if entry[1] <= at:
+                yield entry
             elif (skipped := skipped + 1) == SHORT_WALK:
-                offsets = self._offsets_of(oid)
-                count = bisect_right(offsets, at, key=lambda each: self._entry_at(each)[1])
-                offset = offsets[count - 1] if count else 0
+                numbers = self._numbers_of(oid)
+                count = bisect_right(numbers, at, key=lambda each: self._entry_at(each)[1])
+                number = numbers[count - 1] if count else 0
 
-    def _entry_at(self, offset: int) -> tuple[int, ...]:
-        start = offset - self._first
-        return _RECENT.unpack(self._entries[start : start + _RECENT.size])
+    def _entry_at(self, number: int) -> Entry:
+        start = (number - self._first) * ENTRY.size
+        return ENTRY.unpack(self._entries[start : start + ENTRY.size])
 
-    def _offsets_of(self, oid: int) -> Sequence[int]:
+    def _numbers_of(self, oid: int) -> Sequence[int]:
         """Of all its entries, oldest first."""
-        known = self._offsets.get(oid) or array("Q")
-        offset, newer, stop = self.recent[oid], array("Q"), known[-1] if known else self._first - 1
-        while offset > stop:
-            newer.append(offset)
-            offset = self._entry_at(offset)[5]
+        known = self._numbers.get(oid) or array("Q")
+        number, newer, stop = self.recent[oid], array("Q"), known[-1] if known else self._first - 1
+        while number > stop:
+            newer.append(number)
+            number = self._earlier[number - self._first]
         if newer:
-            known = self._offsets[oid] = known + newer[::-1]
+            known = self._numbers[oid] = known + newer[::-1]
         return known
 
     def spans_until(self, segment: int, end: int) -> Iterator[tuple[int, int, int | None]]:
@@ -322,24 +342,24 @@ class OidIndex:
             self.add(number, map(fs2.Transaction.outline, transactions))
 
     def previous_positions(self, oids: Iterable[int]) -> dict[int, int]:
-        """The previous-record field for each oid's next record. For the holder of the writer lock."""
-        recent, segment = self.recent, self.tip.segment
+        """The previous-record field of each oid that has a record. For the holder of the writer lock."""
+        recent, segment, first, size = self.recent, self.tip.segment, self._first, ENTRY.size
         ceilings, tree = self.checkpoint.ceilings, self.checkpoint.tree
-        found = dict.fromkeys(oids, fs2.NO_RECORD)
-        for oid in found:
-            if oid in recent:
-                _, _, number, position, _, _ = _RECENT.unpack_from(self._entries, recent[oid] - self._first)
+        found = {}
+        for oid in oids:
+            if number := recent.get(oid):
+                _, _, its_segment, position, _ = ENTRY.unpack_from(self._entries, (number - first) * size)
             elif oid <= ceilings[oid >= FIRST_NODE_OID] and (value := tree.get(KEY.pack(oid))):
-                _, number, position, _ = VALUE.unpack(value)
+                _, its_segment, position, _ = VALUE.unpack(value)
             else:
                 continue
-            found[oid] = position if number == segment else fs2.IN_EARLIER_SEGMENT
+            found[oid] = position if its_segment == segment else fs2.IN_EARLIER_SEGMENT
         return found
 
     def changes(self) -> Iterator[tuple[bytes, bytes]]:
         """The keys and values that bring the checkpoint up to the tip as of this call, sorted."""
-        recent, entries, first = self.recent.copy(), bytes(self._entries), self._first
-        offsets = ([recent[oid] - first for oid in run] for run in _sorted_runs(recent))
+        recent, entries, first, size = self.recent.copy(), bytes(self._entries), self._first, ENTRY.size
+        offsets = ([(recent[oid] - first) * size for oid in run] for run in _sorted_runs(recent))
         return map(_KEY_AND_VALUE.unpack_from, repeat(entries), chain.from_iterable(offsets))
 
     def entries_to_rewrite(self, node_size: int) -> int:
@@ -353,14 +373,12 @@ class OidIndex:
         index.tip = self.tip
         same_segment = checkpoint.tip.segment == self.tip.segment
         index.bytes_behind = self.tip.end - (checkpoint.tip.end if same_segment else fs2.HEADER_SIZE)
-        old, starts = self._entries, range(0, len(self._entries), _RECENT.size)
-        covered = bisect_right(
-            starts, checkpoint.tip.tid, key=lambda start: _RECENT.unpack_from(old, start)[1]
-        )
-        index._entries = old[covered * _RECENT.size :]
-        index._first = first = self._first + covered * _RECENT.size
-        index.recent = {oid: offset for oid, offset in self.recent.items() if offset >= first}
-        index.records_behind = len(starts) - covered
+        numbers = range(self._first, self._first + len(self._earlier))
+        covered = bisect_right(numbers, checkpoint.tip.tid, key=lambda number: self._entry_at(number)[1])
+        index._entries, index._earlier = self._entries[covered * ENTRY.size :], self._earlier[covered:]
+        index._first = first = self._first + covered
+        index.recent = {oid: number for oid, number in self.recent.items() if number >= first}
+        index.records_behind = len(numbers) - covered
         return index
 
 

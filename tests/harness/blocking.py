@@ -16,17 +16,19 @@ def is_nowait_read(descriptor, buffers, offset, flags=0):
 
 @pytest.fixture(scope="session", autouse=True)
 def no_blocking_calls():
-    detector = BlockBuster("asyncdb")
+    # A task that a thread has woken runs inside a call of that module, whatever its own code is.
+    beneath = ["asyncdb._store.threads"]
+    detector = BlockBuster("asyncdb", excluded_modules=beneath)
     watched = [(os, name) for name in DISK_CALLS if hasattr(os, name)] + [
         (fcntl, "flock"),
         (threading.Thread, "join"),
     ]
     for owner, name in watched:
         detector.functions[f"{owner.__name__}.{name}"] = BlockBusterFunction(
-            owner, name, scanned_modules="asyncdb"
+            owner, name, scanned_modules="asyncdb", excluded_modules=beneath
         )
     detector.functions["os.preadv"] = BlockBusterFunction(
-        os, "preadv", scanned_modules="asyncdb", can_block_predicate=is_nowait_read
+        os, "preadv", scanned_modules="asyncdb", excluded_modules=beneath, can_block_predicate=is_nowait_read
     )
     for function in detector.functions.values():
         # PostgreSQL's connections run private loops, on threads that are there to block.

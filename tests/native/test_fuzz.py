@@ -13,8 +13,10 @@ import pytest
 
 from asyncdb import Persistent
 from asyncdb._containers import node
+from asyncdb._model import Summary
 from asyncdb._native import kernel
 from asyncdb._objects import pickling
+from asyncdb._store.larch.format import Leaf, encode_leaf
 from asyncdb._store.reachability import OidTable
 from tests.native import twins
 from tests.native.twins import POSITION, damaged
@@ -158,6 +160,12 @@ def _calls(random):
     yield kernel.dump_record, ("Class", 1, state, refer, Persistent)
     yield kernel.encode_key, ((random.choice(twins.LEAVES), random.choice(twins.LEAVES)),)
     yield kernel.encode_transaction, (*logged, random.choice([previous.get, previous.__getitem__, str]))
+    yield kernel.lay_out, ([logged[0]] * random.randint(1, 2), previous, 10, 4096, 0, 2**30, Summary)
+    leaf = Leaf(encode_leaf(1, [bytes(8), bytes([1] * 8)], [b"one", b"two"]), 8)
+    yield (
+        kernel.find_value,
+        ((1, [bytes(8)], [(1, b"sum")]), {(1, b"sum"): leaf}, bytes([random.randrange(3)] * 8)),
+    )
     yield kernel.encode_node, entries(random)
     yield kernel.decode_node, (*nodes(random), node.CLASS_NAMES)
     yield kernel.decode_transaction, transactions(random)

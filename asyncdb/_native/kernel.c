@@ -107,14 +107,12 @@ static PyModuleDef definition = {
 
 PyMODINIT_FUNC PyInit__kernel(void)
 {
-    if (import_all() < 0 || prepare_dump() < 0 || prepare_load() < 0 || prepare_node() < 0)
+    if (import_all() < 0 || prepare_dump() < 0 || prepare_load() < 0 || prepare_node() < 0
+        || prepare_batch() < 0)
         return NULL;
     prepare_log();
     PyObject *module = PyModule_Create(&definition);
     if (module && prepare_wrapper(module) < 0)
         Py_CLEAR(module);
     return module;
-    if (prepare_batch() < 0)
-        return NULL;
-    return PyModule_Create(&definition);
 }

@@ -14,7 +14,7 @@ have committed. One hidden tree, that of memberships, lists for each object the 
 
 import struct
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from itertools import accumulate, chain, islice, pairwise
 from typing import NamedTuple
 
@@ -128,8 +128,7 @@ def describe_key(key: bytes) -> str:
         return f"the key {key!r:.200}"
 
 
-def membership_key(oid: int) -> bytes:
-    return oid.to_bytes(8)
+membership_key: Callable[[int], bytes] = struct.Struct(">Q").pack
 
 
 def decode_membership(stored: bytes | None) -> tuple[int, ...]:

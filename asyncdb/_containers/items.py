@@ -67,7 +67,7 @@ class Span(NamedTuple):
     high: bytes
     reverse: bool
     limit: int | None
-    given: tuple[tuple[object, bytes], ...] = ()
+    given: Sequence[tuple[object, bytes]] = ()
     """The bounds as the caller gave them, each with its encoding."""
 
 
@@ -136,17 +136,16 @@ class Items(View[Item]):
     ) -> Span:
         check_limit(limit)
         low, high = (b"", END) if prefix is None else prefix_bounds(prefix, self.key_oid)
-        given = tuple(
-            (key, encode_bound(key, self.key_oid)) for key in (start, stop, after) if key is not None
-        )
+        given: list[tuple[object, bytes]] = []
         if start is not None:
-            low = max(low, encode_bound(start, self.key_oid))
+            given.append((start, encoded := encode_bound(start, self.key_oid)))
+            low = max(low, encoded)
         if stop is not None:
-            high = min(high, encode_bound(stop, self.key_oid))
-        if after is not None and reverse:
-            high = min(high, encode_bound(after, self.key_oid))
-        elif after is not None:
-            low = max(low, encode_bound(after, self.key_oid) + b"\0")
+            given.append((stop, encoded := encode_bound(stop, self.key_oid)))
+            high = min(high, encoded)
+        if after is not None:
+            given.append((after, encoded := encode_bound(after, self.key_oid)))
+            low, high = (low, min(high, encoded)) if reverse else (max(low, encoded + b"\0"), high)
         return Span(low, high, reverse, limit, given)
 
     async def check_key(self, key: object) -> None:

@@ -37,8 +37,9 @@ class Map(StoredContainer, Generic[K, V]):
     _items_class: ClassVar[type[Items]] = Items
 
     def __init__(self, items: HasKeys[K, V] | Iterable[tuple[K, V]] = ()) -> None:
-        self._asyncdb_items = Items()
-        self.update(items)
+        _set_items(self, Items())
+        if type(items) is not tuple or items:
+            self.update(items)
 
     def _start_stored(self) -> None:
         _set_items(self, None)

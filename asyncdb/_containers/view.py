@@ -285,7 +285,8 @@ class Scan(Generic[Own]):
         if host.must_yield():
             await host.pause()
         while leaf is None and cursor.wanted is not None:
-            host.check_open()
+            if host.closed:
+                host.check_open()
             leaf = cursor.give(
                 host.node_nowait(cursor.wanted) or await self._fetch(host, cursor, cursor.wanted)
             )

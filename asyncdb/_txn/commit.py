@@ -34,13 +34,17 @@ async def prepare(txn: Txn) -> Request:
 async def _encode(txn: Txn) -> Request:
     txn.staged = records = dict(txn.replaced) if txn.replaced else {}
     txn.size = 0
-    await txn.each(txn.loaded(), txn.stage)
+    if txn.stored:
+        await txn.each(txn.loaded(), txn.stage)
     reindex_only: Collection[int] = ()
     if records:
         # Joining a table meanwhile is a conflict.
         txn.reads_in(MEMBERSHIP_OID).update(map(membership_key, records))
         if (txn.node_nowait(MEMBERSHIP_OID) or await txn.node(MEMBERSHIP_OID)).keys:
             reindex_only = await reindex(txn, records)
+
+    if not (txn.new or txn.participants):
+        return Request(txn.at, records, ())
 
     # Encoding adopts the new objects and containers that it meets, so this goes on until no more turn up.
     edits: list[Edit] = []

@@ -43,13 +43,11 @@ class Transaction:
     """
 
     # Most transactions need few of these, so they are defaults of the class.
-    _txn: Txn | None = None
     _request: Request | None = None
     _reservation: Reservation | None = None
     _end_retry: Callable[[], None] | None = None
     _savepoints: Savepoints | None = None
     _files: Files | None = None
-    _timing: Timing | None = None
     _by_hand = False
 
     def __init__(
@@ -60,6 +58,8 @@ class Transaction:
         self._wanted = wanted
         self._user = user
         self._description = description
+        self._txn: Txn | None = None
+        self._timing: Timing | None = None
         self._callbacks: list[Callable[[], object]] = []
 
     def _entered(self) -> Txn:
@@ -248,7 +248,8 @@ class Transaction:
                 await _call_all(self._callbacks)
 
     async def _commit(self, txn: Txn) -> None:
-        txn.check_open()
+        if txn.closed:
+            txn.check_open()
         if self._savepoints and (failure := self._savepoints.failure):
             raise SiblingError(f"Nothing was stored, since a savepoint failed to roll back: {failure}")
         if txn.guard is not None:

@@ -129,11 +129,9 @@ class Txn:
         self._renamed: dict[int, str] | None = None
         """Where a record names another class than the references to it: the name that they had."""
         self._room = SNAPSHOT_ROOM
-        if at is None:
-            at = core.storage.hold_newest(self)
-        else:
-            core.storage.readers[self] = at
-        self.at = at
+        core.storage.readers[self] = core.backend.last_tid if at is None else at
+        # Read again, as in `Storage.hold_newest`.
+        self.at = core.backend.last_tid if at is None else at
         if not read_only:
             self._start_empty()
             OPEN_FOR_WRITING[self] = get_ident()
@@ -336,7 +334,7 @@ class Txn:
 
     def loaded(self) -> list[Persistent]:
         """The stored objects that a transaction that writes has loaded."""
-        return [self._instances[oid] for oid in self.stored]
+        return list(map(self._instances.__getitem__, self.stored))
 
     def instance_nowait(self, oid: int) -> Persistent | None:
         if self.guard is not None:

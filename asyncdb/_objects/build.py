@@ -3,14 +3,16 @@
 This is the only place where stored data leads to a call: of a standard type, or of a class that has a shape.
 """
 
+import copy
 import enum
+from collections import Counter
 from typing import Any, Protocol
 
 from asyncdb import _record as record_format
 from asyncdb._errors import ClassError
 from asyncdb._objects import standard
 from asyncdb._objects.blob import Blob, by_digest
-from asyncdb._objects.imported import PICKLED, unpickled
+from asyncdb._objects.imported import ARGUMENTS, PICKLED, begun, finish, joined_model, steps_of
 from asyncdb._objects.persistent import Persistent
 from asyncdb._objects.pickling import CLASS_ITSELF, SCALARS, WHOLE, Walker
 from asyncdb._objects.registry import find_class, misfit, stored_name, upgraded
@@ -29,7 +31,7 @@ class Targets(Protocol):
 class Builder(Walker):
     """Serves for one load of a record. It neither changes the tree nor hands out a part of it."""
 
-    __slots__ = ("_descriptors", "_record", "_shapes", "_targets", "exact")
+    __slots__ = ("_descriptors", "_record", "_shapes", "_steps", "_targets", "exact")
 
     def __init__(self, targets: Targets, record: bytes) -> None:
         self.made = {}
@@ -39,6 +41,7 @@ class Builder(Walker):
         self._record = record
         self._descriptors: dict[bytes, bytes] | None = None
         self._shapes: dict[str, Shape | None] = {}
+        self._steps: list[object] = []
 
     def state(self, node: Any) -> Any:
         """An instance's state. Its dict of fields is made anew each time, so no cycle sees it half made."""
@@ -128,16 +131,24 @@ class Builder(Walker):
             describe(unknown, name, self.state(state), version)
             return unknown
         if name.startswith(WHOLE):
-            return self._whole(node, shape, version, state)
+            return (self._whole if form is None else self._by_steps)(node, shape, version, state)
         naming = shape.naming
-        if form is not None:
-            if form != "attribute" and version == naming.version:
-                return self._imported(node, shape.cls, name, state)
+        if version == naming.version and form != "attribute":
+            if form is not None:
+                return self._by_steps(node, shape, version, steps_of(state))
+            if shape.is_bare(state):
+                return self._by_steps(node, shape, version, {"new": [], "state": state})
+        has_only_state = form == "parts" and state.keys() == {"new", "state", PICKLED} and not state["new"]
+        if has_only_state and not shape.runs_user_code:
+            state = state["state"]
+        elif form is not None:
             state = {key: part for key, part in state.items() if key != PICKLED}
         blank = shape.blank()
         if blank is not None:
             self.made[id(node)] = blank
         state = self.state(state)
+        if has_only_state:
+            state = joined_model(state)
         if version != naming.version:
             state = upgraded(naming, state, version)
         try:
@@ -179,14 +190,33 @@ class Builder(Walker):
             raise misfit(naming.name, error) from error
         return value
 
-    def _imported(self, node: object, cls: type, name: str, nodes: Any) -> object:
+    def _by_steps(self, node: object, shape: Shape, version: int, nodes: Any) -> object:
         self.exact = False
+        # They may be no part of the tree, and `made` needs their ids to stay theirs.
+        self._steps.append(nodes)
         try:
-            return unpickled(cls, nodes, self.visit, lambda value: self.made.setdefault(id(node), value))
+            fresh = begun(shape.cls, nodes, self.visit)
+            if (value := self.made.setdefault(id(node), fresh)) is not fresh:
+                # A cycle through the arguments has made and filled it already, a `Counter` from half a dict.
+                if isinstance(value, Counter):
+                    dict.update(value, fresh)
+                return value
+            if version == shape.naming.version:
+                finish(value, nodes, self.visit)
+                return value
+            parts = {key: self.visit(part) for key, part in nodes.items() if key != PICKLED}
+            arguments = [copy.copy(parts.get(key)) for key in ARGUMENTS]
+            parts = upgraded(shape.naming, parts, version)
+            if [parts.get(key) for key in ARGUMENTS] != arguments:
+                raise ValueError(
+                    "it holds itself, so it is made before an upgrade could change its arguments"
+                )
+            finish(value, parts, lambda part: part)
+            return value
         except (ClassError, RecursionError):
             raise
         except Exception as error:
-            raise misfit(name, error) from error
+            raise misfit(shape.naming.name, error) from error
 
     def shape(self, stored: str) -> Shape | None:
         if stored not in self._shapes:

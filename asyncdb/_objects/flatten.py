@@ -10,6 +10,7 @@ from typing import Any
 from asyncdb._errors import Error, UnstorableError
 from asyncdb._objects import standard
 from asyncdb._objects.blob import DIGEST_SIZE, Blob, BlobSource, unbind
+from asyncdb._objects.imported import ARGUMENTS, PICKLED
 from asyncdb._objects.persistent import Container, Persistent, layout_of, new_contents
 from asyncdb._objects.pickling import CLASS_ITSELF, SCALARS, WHOLE
 from asyncdb._objects.registry import find_class, naming_of
@@ -44,6 +45,10 @@ class Refusal(Exception):
         if self.cls is not None:
             what = f"{self.cls.__module__}.{self.cls.__qualname__}".removeprefix("builtins.")
         return UnstorableError(f"Cannot store the {what} in {where}{path}: {self.reason}.")
+
+
+class _HoldsItself(Exception):
+    """An instance whose `__reduce__` is being followed was met again. The argument is its id."""
 
 
 def too_deep(cls: type) -> Refusal:
@@ -94,6 +99,7 @@ class Flattener:
         self._nodes: dict[int, tuple[object, object]] = {}
         self._shapes: dict[type, Shape] = {}
         self._unfinished: dict[int, Shape] = {}
+        self._cyclic: set[str] = set()
 
     @property
     def needs_trial(self) -> bool:
@@ -155,11 +161,7 @@ class Flattener:
         self._shares |= not isinstance(value, Persistent)
         shape = self._unfinished.get(id(value))
         if shape is not None and (shape.has_own_reduce or shape.whole is None):
-            raise Refusal(
-                type(value),
-                "it holds itself, and its __reduce__ needs its parts first. "
-                "Make it, or another link of the cycle, an asyncdb.Persistent",
-            )
+            raise _HoldsItself(id(value))
         return self._nodes[id(value)][0]
 
     # These two loops meet every scalar, so they spare the commonest ones the call of `flatten`.
@@ -258,7 +260,10 @@ class Flattener:
                 self._unfinished[id(value)] = shape
                 if shape.may_change(value):
                     self.doubtful[name] = shape
+        if name in self._cyclic and not is_whole:
+            return self._in_steps(value, shape, name, depth)
         holder: list[object] = []
+        known = len(self._nodes)
         node = self.flatten(WHOLE + name if is_whole else name), shape.naming.version, holder
         if shape.keeps_identity or is_whole:
             self._nodes[id(value)] = node, value
@@ -268,11 +273,40 @@ class Flattener:
             holder.append(self._whole_state(taken_apart(shape.whole_state_of, value), depth + 1))
             return node
         shared_before, self._shares = self._shares, False
-        holder.append(self.state(taken_apart(shape.state_of, value), depth + 1))
+        try:
+            holder.append(self.state(taken_apart(shape.state_of, value), depth + 1))
+        except _HoldsItself as cycle:
+            if cycle.args[0] != id(value):
+                raise
+            while len(self._nodes) > known:
+                self._unfinished.pop(self._nodes.popitem()[0], None)
+            self._cyclic.add(name)
+            return self._in_steps(value, shape, name, depth)
         # What it shares may lead back to it, and would then be unfinished when it is made.
         if self._unfinished.pop(id(value), None) and self._shares:
             self.doubtful[name] = shape
         self._shares |= shared_before
+        return node
+
+    def _in_steps(self, value: object, shape: Shape, name: str, depth: int) -> object:
+        """A load makes it from its arguments first, as pickle does, so that its other parts may hold it."""
+        parts = taken_apart(shape.state_of, value)
+        steps = {PICKLED: self.flatten("parts")}
+        node = self._remember(value, (self.flatten(WHOLE + name), shape.naming.version, [steps]))
+        self.doubtful[name] = self._unfinished[id(value)] = shape
+        try:
+            self._fill_dict(steps, {key: parts[key] for key in parts if key in ARGUMENTS}, depth + 1, ".{}")
+        except _HoldsItself as cycle:
+            if cycle.args[0] != id(value):
+                raise
+            raise Refusal(
+                type(value),
+                "it holds itself among the arguments that its __reduce__ gives. Move that link to its state, "
+                "or make a link of the cycle an asyncdb.Persistent",
+            ) from None
+        del self._unfinished[id(value)]
+        self._fill_dict(steps, {key: parts[key] for key in parts if key not in ARGUMENTS}, depth + 1, ".{}")
+        self._shares = True
         return node
 
     def _whole_state(self, parts: dict[str, object], depth: int) -> object:

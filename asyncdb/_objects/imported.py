@@ -1,15 +1,13 @@
 """What an import from ZODB leaves in a database: its list class, and states that follow a pickle's steps.
 
 A pickle does not tell what kind of class it names, so the importer cannot write the state that the class's
-shape would. It writes the steps that `pickle` would take, and says under `PICKLED` which form they have:
-
-    "parts"      `call` or `new` with the arguments, and any of `keywords`, `base`, `items`, `pairs`, `state`
-    "fields"     the other keys are the state of an instance that took no arguments
-    "blank"      an instance with no arguments and no state
-    "attribute"  `name` is an attribute of the class, which is loaded only if it is an enum's member
+shape would. It writes the steps that `pickle` would take, and says under `PICKLED` which form they have.
+`docs/formats/record.md` lists the forms.
 
 No other state has that key, since a field named `_v_...` is never stored. Most plain instances, named
 tuples and pydantic models go without it, in forms that the first release reads too.
+
+A commit also writes "parts", after the prefix `WHOLE`, for an instance that its `__reduce__` leads back to.
 """
 
 from collections import UserList
@@ -22,6 +20,10 @@ from asyncdb._objects.registry import register
 
 LIST = "asyncdb.List"
 PICKLED = "_v_pickled"
+UNSET = "__unset__"
+"""The key, in a model's state, of the fields that pydantic counts as not set explicitly."""
+MODEL_PARTS = ("__dict__", "__pydantic_extra__", "__pydantic_private__")
+ARGUMENTS = ("call", "new", "keywords")
 BASES: dict[str, Any] = {cls.__name__: cls for cls in (bytes, complex, dict, float, int, list, str, tuple)}
 
 
@@ -30,24 +32,38 @@ class List(Persistent, UserList[object]):
     """A list that is a record of its own, so all that refer to it share it. Its items are in `data`."""
 
 
-def unpickled(
-    cls: Any, nodes: dict[str, Any], build: Callable[[object], Any], made: Callable[[object], object]
-) -> object:
-    """Takes the steps in pickle's order. `made` hears of the instance before any part can refer to it."""
-    if nodes[PICKLED] != "parts":
-        fields = {name: node for name, node in nodes.items() if name != PICKLED}
-        nodes = {"new": [], "state": fields} if fields else {"new": []}
+def steps_of(nodes: dict[str, Any]) -> dict[str, Any]:
+    """The "parts" that a state of any form but "attribute" stands for."""
+    if nodes[PICKLED] == "parts":
+        return nodes
+    fields = {name: node for name, node in nodes.items() if name != PICKLED}
+    return {"new": [], "state": fields} if fields else {"new": []}
+
+
+def begun(cls: Any, nodes: dict[str, Any], build: Callable[[object], Any]) -> Any:
+    """The instance as its arguments make it. From then on, its other parts may refer to it."""
+    # Lists are built anew for each try, since a cycle through them would find them half filled.
+    match nodes:
+        case {"call": [list(elements)]} if issubclass(cls, set | frozenset):
+            return cls(list(map(build, elements)))
+        case {"call": arguments}:
+            return cls(*map(build, arguments))
+    arguments = list(map(build, nodes["new"]))
     base = BASES.get(nodes.get("base", ""))
-    if "call" in nodes:
-        fresh = cls(*build(nodes["call"]))
-    else:
-        fresh = (base or cls).__new__(cls, *build(nodes["new"]), **build(nodes.get("keywords", {})))
-    value: Any = made(fresh)
-    if value is not fresh:
-        # A cycle through the arguments has made and filled it already.
-        return value
+    keywords = {name: build(node) for name, node in nodes.get("keywords", {}).items()}
+    try:
+        return (base or cls).__new__(cls, *arguments, **keywords)
+    except TypeError:
+        if arguments or keywords:
+            raise
+        # Protocol 1 passes the class's own `__new__` by.
+        return object.__new__(cls)
+
+
+def finish(value: Any, nodes: dict[str, Any], build: Callable[[object], Any]) -> None:
+    """Takes the other steps, in pickle's order."""
     # With a base, pickle fills the instance without the class's own methods.
-    owner = base or type(value)
+    owner = BASES.get(nodes.get("base", ""), type(value))
     for item in nodes.get("items", ()):
         # ZODB's unpickler fills any list so.
         (list if isinstance(value, list) else owner).append(value, build(item))
@@ -57,7 +73,6 @@ def unpickled(
         _set_state(value, build(nodes["state"]))
     elif not hasattr(value, "__setstate__"):
         _set_state(value, {})
-    return value
 
 
 def _set_state(value: Any, state: object) -> None:
@@ -72,6 +87,19 @@ def is_positional(fields: Sequence[str], state: dict[str, Any]) -> bool:
     if list(state) != ["new"]:
         return False
     return "new" not in fields or (type(state["new"]) is list and len(state["new"]) == len(fields) > 1)
+
+
+def joined_model(state: Any) -> Any:
+    """A pydantic model pickles its fields in three dicts, and is stored with one. Any other state stays."""
+    match state:
+        case {"__dict__": dict(own), "__pydantic_fields_set__": set(given), **rest} if rest.keys() <= {
+            *MODEL_PARTS
+        }:
+            parts = [part for part in map(state.get, MODEL_PARTS) if type(part) is dict]
+            fields = {name: field for part in parts for name, field in part.items()}
+            unset = [name for name in own if name not in given]
+            return fields | {UNSET: unset} if unset else fields
+    return state
 
 
 def pickled_model(cls: Any, fields: dict[str, object], unset: Collection[str]) -> dict[str, object]:

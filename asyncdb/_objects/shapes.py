@@ -9,7 +9,7 @@ import types
 from collections.abc import Callable
 from typing import Any
 
-from asyncdb._objects.imported import is_positional, pickled_model
+from asyncdb._objects.imported import UNSET, is_positional, pickled_model
 from asyncdb._objects.layout import VOLATILE_PREFIX, Layout, by_position, has_own_hook, pydantic_defaults
 from asyncdb._objects.registry import generic_origin, naming_of
 from asyncdb._objects.standard import BY_TYPE
@@ -25,8 +25,6 @@ UNDECLARED = (
 # What pydantic makes when it parses. Its secrets are left out on purpose: a record is not encrypted.
 PYDANTIC_URLS = {"Url", "MultiHostUrl", "_BaseUrl", "_BaseMultiHostUrl"}
 PYDANTIC_VALUES = {"NameEmail", "ByteSize", "PaymentCardNumber", "Color", "RGBA"}
-UNSET = "__unset__"
-"""The key, in a model's state, of the fields that pydantic counts as not set explicitly."""
 NO_REDUCE = "store the plain data that it is made from, or a subclass whose __reduce__ calls that subclass"
 REDUCERS = ("__reduce_ex__", "__reduce__", "__getnewargs_ex__", "__getnewargs__")
 # What an inherited `__reduce__` may call, to take an instance apart or to make it.
@@ -74,6 +72,10 @@ class Shape:
     def make(self, blank: Any, state: Any) -> tuple[object, bool]:
         """The value, and whether `state_of` is sure to give the same state back."""
         raise NotImplementedError
+
+    def is_bare(self, state: object) -> bool:
+        """Whether it is from ZODB, where an instance without arguments looks like one of a plain class."""
+        return False
 
     @functools.cached_property
     def whole(self) -> Whole | None:
@@ -298,11 +300,16 @@ class Url(Shape):
     def state_of(self, value: object) -> object:
         return str(value)
 
-    def make(self, blank: None, state: str) -> tuple[object, bool]:
-        url = self.cls(state)
-        if str(url) == state + "/":
+    def is_bare(self, state: object) -> bool:
+        return type(state) is not str and not _has_arguments(state)
+
+    def make(self, blank: None, state: Any) -> tuple[object, bool]:
+        # An import from ZODB has the text as an argument.
+        text = state if type(state) is str else state["new"][0]
+        url = self.cls(text)
+        if str(url) == text + "/":
             # It was parsed with `preserve_empty_path`, which only the core's classes take.
-            core = type(getattr(url, "_url", url))(state, preserve_empty_path=True)
+            core = type(getattr(url, "_url", url))(text, preserve_empty_path=True)
             url = core if type(core) is self.cls else self.cls(core)
         return url, str(url) == state
 
@@ -382,9 +389,12 @@ class Reduced(Shape):
         }
         return parts | {name: part for name, part in rest.items() if part is not None}
 
+    def is_bare(self, state: object) -> bool:
+        return not _has_arguments(state) and not hasattr(self.cls, "__pydantic_root_model__")
+
     def make(self, blank: None, state: dict[str, Any]) -> tuple[object, bool]:
-        if type(state) is not dict or not any(type(state.get(how)) is list for how in ("call", "new")):
-            # From ZODB, where an instance that took no arguments looks like one of a plain class.
+        if not _has_arguments(state):
+            # From ZODB: a model, or a bare state that was upgraded.
             if hasattr(self.cls, "__pydantic_root_model__") and "__dict__" not in state:
                 state = pickled_model(self.cls, state, state.pop(UNSET, ()))
             state = {"new": [], "state": state} if state != {} else {"new": []}
@@ -402,6 +412,10 @@ class Reduced(Shape):
             else:
                 self._layout.fill(value, state["state"])
         return value, False
+
+
+def _has_arguments(state: object) -> bool:
+    return type(state) is dict and any(type(state.get(how)) is list for how in ("call", "new"))
 
 
 def shape_of(cls: type) -> Shape | None:

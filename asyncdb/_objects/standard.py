@@ -7,6 +7,7 @@ numpy, pytz and dateutil are optional. Each is imported only to load its values,
 import array
 import collections
 import datetime
+import functools
 import importlib
 import ipaddress
 import pathlib
@@ -25,6 +26,8 @@ from zoneinfo import ZoneInfo
 from asyncdb._objects.registry import naming_of
 
 ZONE_KEY = re.compile(r"[\w+-]+(?:/[\w+-]+)*")
+ZONES_KEPT = 1024
+"""More than there are. dateutil and `zoneinfo` keep only eight, and read any other's file on each load."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -229,8 +232,12 @@ def _split_dateutil(zone: Any) -> list[object]:
 
 
 def dateutil_zone(key: str) -> datetime.tzinfo:
+    return _named_zone(importlib.import_module("dateutil.tz"), key)
+
+
+@functools.lru_cache(maxsize=ZONES_KEPT)
+def _named_zone(tz: Any, key: str) -> datetime.tzinfo:
     """`gettz` would also open any path, or fall back on the local zone."""
-    tz = importlib.import_module("dateutil.tz")
     zone: datetime.tzinfo | None = tz.gettz(key) if ZONE_KEY.fullmatch(key) else None
     if zone is None or not isinstance(zone, tz.tzfile):
         raise ValueError(f"dateutil knows no zone {key!r}")
@@ -289,7 +296,7 @@ BY_TYPE: dict[type, Standard] = {
         "timedelta", lambda delta: [delta.days, delta.seconds, delta.microseconds], datetime.timedelta
     ),
     datetime.timezone: Standard("timezone", lambda zone: zone.__getinitargs__(), datetime.timezone),
-    ZoneInfo: Standard("ZoneInfo", _split_zone, ZoneInfo),
+    ZoneInfo: Standard("ZoneInfo", _split_zone, functools.lru_cache(ZONES_KEPT)(ZoneInfo)),
     UUID: Standard("UUID", _split_uuid, _join_uuid),
     **{cls: Standard(cls.__name__, _text, cls) for cls in (Decimal, *PATH_CLASSES, *IP_CLASSES)},
     array.array: Standard("asyncdb.array", _split_array, _join_array, keeps_identity=True, as_instance=True),

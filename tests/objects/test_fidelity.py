@@ -158,7 +158,7 @@ async def test_generated_graphs_come_back_from_any_of_their_nodes(memory, first_
                 assert anatomy(back) == expected, seed
                 stored += 1
             assert anatomy(node) == expected, seed
-    assert refused < stored / 10
+    assert refused < stored / 100
 
 
 HARD = {
@@ -230,6 +230,36 @@ async def test_a_cycle_through_a_tuple_never_shows_a_value_half_made(memory):
     pair[0].note = pair
     with pytest.raises(asyncdb.UnstorableError, match="holds itself"):
         await store(memory, Holder(pair))
+
+
+async def test_a_value_with_its_own_reduce_may_hold_itself_in_its_state(memory):
+    first, second = kinds.Reducing([1]), kinds.Reducing(2)
+    first.note, second.note = [second, first.argument], {"back": first, "self": second}
+    assert anatomy(await rewritten(memory, first)) == anatomy(first)
+    first.argument.append(first)
+    with pytest.raises(asyncdb.UnstorableError, match="among the arguments"):
+        await store(memory, Holder(first))
+
+
+async def test_such_a_value_is_upgraded_but_for_its_arguments(memory, release):
+    source = """
+        @asyncdb.register({})
+        class Node:
+            def __init__(self, size):
+                self.size = size
+
+            def __reduce__(self):
+                return Node, (self.size,), {{"me": self.me}}
+    """
+    node = release(source.format("")).Node(1)
+    node.me = node
+    await store(memory, Holder(node))
+    release(source.format("version=2, upgrade=lambda parts, _: parts | {'call': [2]}"))
+    with pytest.raises(asyncdb.ClassError, match="arguments"):
+        await load(memory)
+    release(source.format("version=2, upgrade=lambda parts, _: parts | {'state': parts['state'] | {'a': 3}}"))
+    node = (await load(memory)).value
+    assert vars(node) == {"size": 1, "me": node, "a": 3}
 
 
 async def test_a_set_that_would_hash_a_default_is_refused(memory):
@@ -419,6 +449,12 @@ async def test_a_refusal_does_not_advise_what_would_not_work(memory, make, remed
     assert "register" not in str(caught.value)
 
 
+async def test_a_zone_is_looked_for_only_once(memory, monkeypatch):
+    await store(memory, Holder(OSLO))
+    monkeypatch.delattr(tz, "gettz")
+    assert (await load(memory)).value is OSLO
+
+
 async def test_without_the_library_its_values_are_unknown_and_kept(memory, monkeypatch):
     values = [np.arange(3), np.int8(1), *zones()]
     await store(memory, Holder(values))
@@ -451,7 +487,8 @@ async def test_the_first_release_keeps_the_new_kinds_as_unknown(tmp_path, first_
     shared, loop = np.arange(2), PLAIN[list]()
     loop.append(loop)
     plain = [*arrays(), *scalars(), *zones(), shared, shared, array.array("i", [1])]
-    hard = [loop, *(HARD[name]() for name in list(HARD)[:13])]
+    ring = kinds.Reducing(1)
+    hard = [loop, noted(ring, ring), *(HARD[name]() for name in list(HARD)[:13])]
     known = [uuid.UUID(int=7, is_safe=uuid.SafeUUID.safe)]
     async with asyncdb.open(tmp_path / "db") as db:
         await store(db, Holder([plain + hard, known]))

@@ -22,6 +22,11 @@ def _check_class(cls: type, expected: str) -> None:
         raise TypeError(f"it makes a {name_of(cls)}, and only a plain {expected} comes over")
 
 
+def _bytes(data: bytes | str) -> memoryview:
+    """Those of Python 2 are read as text if they are ASCII."""
+    return memoryview(data.encode("ascii") if isinstance(data, str) else data)
+
+
 def _array(call: Call) -> object:
     cls, typecode, machine_format, data = call.arguments
     _check_class(cls, "array.array")
@@ -56,12 +61,12 @@ def _ndarray(call: Call) -> object:
     _check_class(call.arguments[0], "numpy.ndarray")
     _, shape, dtype, is_fortran, data = call.state
     description = _description(dtype)
-    return standard.NDARRAY.join(description, list(shape), "F" if is_fortran else "C", True, memoryview(data))
+    return standard.NDARRAY.join(description, list(shape), "F" if is_fortran else "C", True, _bytes(data))
 
 
 def _scalar(call: Call) -> object:
     dtype, data = call.arguments
-    return standard.NUMPY_SCALAR.join(_description(dtype), memoryview(data))
+    return standard.NUMPY_SCALAR.join(_description(dtype), _bytes(data))
 
 
 def _dateutil_zone(key: str | None, filename: str) -> object:

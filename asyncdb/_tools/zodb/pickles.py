@@ -5,11 +5,14 @@ The unpickler is the standard library's, since zodbpickle's can read on after an
 
 import io
 import pickle
+import pickletools
 import re
 from _compat_pickle import IMPORT_MAPPING, NAME_MAPPING
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from functools import lru_cache
-from typing import Any, NamedTuple, Self
+from itertools import chain
+from typing import Any, NamedTuple
 
 from asyncdb._store.reachability import OidSet
 
@@ -25,6 +28,7 @@ MAPPINGS = frozenset(
 )
 TREE_CLASS = re.compile(r"BTrees\._?\w\wBTree\.\w\w(BTree|TreeSet|Bucket|Set)(?:Py)?")
 RECONSTRUCTORS = ("copyreg._reconstructor", "DateTime.DateTime._dt_reconstructor")
+BYTES_OPCODES = {"SHORT_BINSTRING": pickle.SHORT_BINBYTES, "BINSTRING": pickle.BINBYTES}
 
 Entries = list[tuple[Any, Any]]
 
@@ -47,7 +51,13 @@ class Call:
     """The built-in type whose `__new__` and `__init__` would have run instead of the class's own."""
     keywords: dict[str, Any] | None = None
 
-    def __new__(cls, *arguments: object) -> Self:
+    def __new__(cls, *arguments: object) -> Any:
+        # Before protocol 3, Python 3 pickles bytes as one of these calls.
+        match cls.name, arguments:
+            case "_codecs.encode", (str(text), "latin1"):
+                return text.encode("latin-1")
+            case "builtins.bytes", ():
+                return b""
         self = super().__new__(cls)
         self.arguments, self.items, self.pairs = arguments, [], []
         return self
@@ -72,7 +82,7 @@ class Call:
         match self.name, self.arguments:
             case "builtins.getattr", (type() as owner, str(method)):
                 return named(f"{name_of(owner)}.{method}")(*arguments)
-        raise ValueError(f"it calls what {self.name} returns")
+        return named("operator.call")(self, *arguments)
 
     def __setstate__(self, state: object) -> None:
         self.state = state
@@ -105,10 +115,10 @@ class Reference:
     __slots__ = ("database", "is_weak", "oid")
 
     def __init__(self, oid: bytes | str, database: str | None = None, *, is_weak: bool = False) -> None:
-        packed = oid.encode("ascii") if isinstance(oid, str) else oid
-        if not isinstance(packed, bytes) or len(packed) != 8:
+        oid = oid.encode("ascii") if isinstance(oid, str) else oid
+        if not isinstance(oid, bytes) or len(oid) != 8:
             raise ValueError("it holds a malformed reference")
-        self.oid = int.from_bytes(packed)
+        self.oid = int.from_bytes(oid)
         self.database = database
         """`None` for this one."""
         self.is_weak = is_weak
@@ -119,6 +129,7 @@ class Pickled(NamedTuple):
     new_arguments: tuple[object, ...]
     state: Any
     referred: list[int]
+    has_python_2_text: bool = False
 
 
 class _Unpickler(pickle.Unpickler):
@@ -145,10 +156,8 @@ class _Unpickler(pickle.Unpickler):
     def next(self) -> Any:
         try:
             return self.load()
-        except UnicodeDecodeError:
-            raise Unreadable("it holds Python 2 text, which `zodbupdate --convert-py3` converts") from None
         except Exception as error:
-            raise Unreadable(f"it is no sound pickle ({type(error).__name__}: {error})") from None
+            raise Unreadable(f"it is no sound pickle ({type(error).__name__}: {error})") from error
 
     def heading(self) -> tuple[str, tuple[object, ...]]:
         heading = self.next()
@@ -167,7 +176,22 @@ def class_name_in(data: bytes) -> str:
 def unpickle(data: bytes) -> Pickled:
     """A record is two pickles that share one memo: the class, then the state."""
     unpickler = _Unpickler(data)
-    return Pickled(*unpickler.heading(), unpickler.next(), unpickler.referred)
+    try:
+        return Pickled(*unpickler.heading(), unpickler.next(), unpickler.referred)
+    except Unreadable as error:
+        if not isinstance(error.__cause__, UnicodeDecodeError) or (mended := _with_bytes(data)) == data:
+            raise
+        return unpickle(mended)._replace(has_python_2_text=True)
+
+
+def _with_bytes(data: bytes) -> bytes:
+    """Turns each `str` of Python 2 that is not ASCII into bytes, whose opcodes have the same layout."""
+    mended, source = bytearray(data), io.BytesIO(data)
+    with suppress(ValueError):
+        for opcode, text, at in chain(pickletools.genops(source), pickletools.genops(source)):
+            if opcode.name in BYTES_OPCODES and at is not None and not str(text).isascii():
+                mended[at : at + 1] = BYTES_OPCODES[opcode.name]
+    return bytes(mended)
 
 
 # Mappings and trees

@@ -28,7 +28,8 @@ from asyncdb._objects.unknown import UnknownObject, unknown_object
 from asyncdb._store.reachability import OidSet
 from asyncdb._tools.target import Target
 from asyncdb._tools.zodb import pickles
-from asyncdb._tools.zodb.conversion import UNCONVERTED, Converter, MapKey, map_key, unconverted
+from asyncdb._tools.zodb.conversion import UNCONVERTED, Converter, unconverted, volatile_notes
+from asyncdb._tools.zodb.map_keys import MapKey, map_key
 from asyncdb._tools.zodb.pickles import (
     BLOB,
     ROOT,
@@ -102,16 +103,18 @@ class Walk:
         self._read = 0
         self._stand_in = lru_cache(REMEMBERED)(self._find_stand_in)
         self._holder = ROOT, ""
-        root = self._load(ROOT)
+        root = unpickle(source.load(ROOT)[0])
         field = pickles.contents_field(root.state)
         self._is_root_a_map = bool(
             pickles.tree_kind(root.class_name) or (field and type(root.state[field]) is dict)
         )
+        if self._is_root_a_map and not (pickles.tree_kind(root.class_name) or root.class_name in RENAMED):
+            self._note(f"the root was a {root.class_name}, and its `{field}` became the entries of tx.root")
 
     def run(self) -> None:
         root = self._stand_in(ROOT)
         if not self._is_root_a_map:
-            self._report.notes['the root is no mapping, so it became tx.root["root"]'] += 1
+            self._note('the root is no mapping, so it became tx.root["root"]')
             self._store_map(ROOT_OID, [[("root", root)]])
         while self._waiting:
             self._store(self._waiting.pop())
@@ -120,10 +123,19 @@ class Walk:
     def _load(self, zodb_oid: int) -> Pickled:
         self._job.report("Importing objects", self._read, len(self._source))
         self._read += 1
-        return unpickle(self._source.load(zodb_oid)[0])
+        pickled = unpickle(self._source.load(zodb_oid)[0])
+        if pickled.has_python_2_text:
+            problem = (
+                "its Python 2 text that is not ASCII became bytes; `zodbupdate --convert-py3` decodes it"
+            )
+            self._report.problem(zodb_oid, pickled.class_name, problem)
+        return pickled
 
     def _complain(self, text: str) -> None:
         self._report.problem(*self._holder, text)
+
+    def _note(self, *texts: str) -> None:
+        self._report.notes.update(texts)
 
     # References
 
@@ -145,7 +157,7 @@ class Walk:
             problem = f"it is in the database {database!r}"
         else:
             if reference.is_weak:
-                self._report.notes["a weak reference became an ordinary one, or None if it was dead"] += 1
+                self._note("a weak reference became an ordinary one, or None if it was dead")
             try:
                 return self._stand_in(oid)
             except Unreadable as error:
@@ -163,6 +175,8 @@ class Walk:
         if name == BLOB or data.endswith(b"N."):
             path = self._source.blob_path(zodb_oid, tid)
             if path is not None and os.path.exists(path):
+                if name != BLOB:
+                    self._note(f"a {name} became a plain Blob")
                 with open(path, "rb") as file:
                     self._report.blobs += self._seen.add(zodb_oid)
                     return bind(self._target.put_blob(file), NO_SOURCE, 0)
@@ -209,9 +223,12 @@ class Walk:
         state = pickled.state
         if pickles.looks_like_tree(state):
             self._complain("it seems to be a subclass of a BTree, and keeps that raw state instead of a Map")
+        if state is None:
+            self._note(f"a {pickled.class_name} has no state; if it is a Blob, its file was not found")
+        self._note(*volatile_notes(pickled.class_name, state))
         if pickled.new_arguments:
-            if type(state) is dict:
-                self._report.notes[f"{pickled.class_name} has its __getnewargs__ in `__newargs__`"] += 1
+            if type(state) is dict and "__newargs__" not in state:
+                self._note(f"{pickled.class_name} has its __getnewargs__ in `__newargs__`")
                 return state | {"__newargs__": pickled.new_arguments}
             self._complain(f"its __getnewargs__, {shown(pickled.new_arguments)}, are left out")
         return state
@@ -259,18 +276,15 @@ class Walk:
         """`met` gathers the mutable values of other entries in the same ZODB record."""
         converter = Converter(self._resolve, self._complain)
         encoded = _checked(lambda: encode(converter.convert(data)))
-        self._list_classes(converter)
+        self._report.value_classes.update(converter.instances)
+        self._note(*converter.notes)
+        for name in converter.globals:
+            self._note(f"{name} is held as a value; a class loads, a function or interface not")
         if met is not None:
             if not met.isdisjoint(converter.mutable):
-                self._report.notes["a plain value that entries of a mapping shared is a copy in each"] += 1
+                self._note("a plain value that entries of a mapping shared is a copy in each")
             met |= converter.mutable
         return encoded
-
-    def _list_classes(self, converter: Converter) -> None:
-        for name in converter.instances:
-            self._report.value_classes[name] += 1
-        for name in converter.globals:
-            self._report.notes[f"{name} is held as a value; a class loads, a function or interface not"] += 1
 
     # Maps
 
@@ -292,20 +306,26 @@ class Walk:
         """Keys that became equal are neighbours in a tree, so those of two buckets are enough to compare."""
         # Each key, with the number of others that became equal to it.
         taken: ChainMap[bytes, int] = ChainMap()
+        last, is_in_order = b"", True
         for bucket in buckets:
             taken = ChainMap({}, taken.maps[0])
             met: set[int] = set()
             keyed = [(key, data, value) for data, value in bucket if (key := self._key(data))]
+            for key, _, _ in keyed:
+                last, is_in_order = key.encoded, is_in_order and last <= key.encoded
             # A key that needed no change has the first claim.
-            for key, data, value in sorted(keyed, key=lambda each: bool(each[0].changes)):
+            for key, data, value in sorted(keyed, key=lambda each: each[0].is_changed):
                 try:
                     key = self._unique(key, data, taken)
                     key_record = None if is_plain(key.key) else _value_record(key.key)
                 except KEY_ERRORS as error:
                     self._left_out(data, error)
                     continue
-                self._report.notes.update(key.changes)
+                self._note(*key.notes)
+                self._target.need_format(key.format)
                 yield key.encoded, with_key_record(key_record, self._entry(data, value, met))
+        if not is_in_order:
+            self._note("a mapping's entries are in another order now, since a Map sorts them by key")
 
     def _key(self, data: object) -> MapKey | None:
         converter = Converter(self._resolve, self._complain)
@@ -314,8 +334,9 @@ class Walk:
         except KEY_ERRORS as error:
             self._left_out(data, error)
             return None
-        if not key.changes:
-            self._list_classes(converter)
+        if not key.is_changed:
+            self._report.value_classes.update(converter.instances)
+        self._note(*converter.notes)
         return key
 
     def _unique(self, key: MapKey, data: object, taken: ChainMap[bytes, int]) -> MapKey:
@@ -329,7 +350,7 @@ class Walk:
                 f"the key {shown(data)} became equal to another, so its entry is under "
                 f"({UNCONVERTED!r}, key, {taken[key.encoded]})"
             )
-        return unique._replace(changes=key.changes)
+        return unique._replace(notes=key.notes)
 
     def _left_out(self, key: object, error: Exception) -> None:
         is_deep = isinstance(error, RecursionError | Refusal)

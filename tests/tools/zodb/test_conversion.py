@@ -32,6 +32,7 @@ from persistent.wref import WeakRef
 from ZODB.blob import Blob
 
 import asyncdb
+from tests.objects.kinds import PLAIN
 from tests.tools.zodb import sources
 from tests.tools.zodb.sources import Address, Colour, OldItem, Point, commit, imported, written, zodb_root
 
@@ -265,9 +266,11 @@ async def test_values_that_pickle_makes_by_a_function_arrive_as_themselves(tmp_p
     assert (list(map(repr, found)), found[-1].label) == (list(map(repr, values)), "kept")
 
 
-async def test_an_array_of_objects_is_reported(tmp_path, location):
-    problems = (await imported(written(tmp_path, array=np.array([None])), location))[1]
-    assert "holds objects" in str(problems)
+@pytest.mark.parametrize(
+    ("value", "words"), [(np.array([None]), "holds objects"), (PLAIN[array.array]("i"), "only a plain array")]
+)
+async def test_an_array_of_objects_or_of_a_subclass_is_reported(tmp_path, location, value, words):
+    assert words in str((await imported(written(tmp_path, array=value), location))[1])
 
 
 class Open(pydantic.BaseModel, extra="allow"):

@@ -16,6 +16,7 @@ import ZODB.serialize
 from DateTime import DateTime
 
 import asyncdb
+from asyncdb._objects.registry import naming_of
 from tests.tools.zodb.sources import Address, Code, Colour, OldItem, Point, Tags, imported, written, zodb_root
 
 pytestmark = pytest.mark.anyio
@@ -207,10 +208,32 @@ async def test_a_class_method_does_not_load_as_an_instance(tmp_path, location):
     assert factory.state["name"] == "empty"
 
 
-async def test_an_instance_that_entries_shared_is_listed(tmp_path, location):
-    shared = Address("Main")
+@pytest.mark.parametrize("shared", [Address("Main"), Optional(), bytearray(1)])
+async def test_a_value_that_entries_shared_is_listed(tmp_path, location, shared):
     report, _ = await imported(written(tmp_path, a=shared, b=shared), location)
     assert report.notes == {"a plain value that entries of a mapping shared is a copy in each": 1}
+
+
+async def test_an_attribute_that_a_rewrite_will_drop_is_listed(tmp_path, location):
+    report, _ = await imported(written(tmp_path, a=having(Address("Main"), _v_seen=1)), location)
+    assert "'_v_seen'" in str(list(report.notes))
+
+
+async def test_python_2_text_that_is_not_ascii_is_kept_and_reported(tmp_path, location):
+    path = written(tmp_path, item=OldItem(text=b"caf\xe9", plain=b"cafe"))
+    path.write_bytes(path.read_bytes().replace(b"C\x04caf", b"U\x04caf"))
+    _, [problem] = await imported(path, location)
+    assert "became bytes" in problem
+    async with asyncdb.open(location) as db, db.snapshot() as tx:
+        assert vars(await tx.root["item"]) == {"text": b"caf\xe9", "plain": "cafe"}
+
+
+async def test_an_upgrade_gets_the_fields_of_an_imported_model(tmp_path, location, monkeypatch):
+    await imported(written(tmp_path, model=Settings(size=1, other=2)), location)
+    monkeypatch.setattr(naming_of(Settings), "version", 2)
+    monkeypatch.setattr(naming_of(Settings), "upgrade", lambda state, _: state | {"size": state["size"] + 1})
+    async with asyncdb.open(location) as db, db.snapshot() as tx:
+        assert await tx.root["model"] == Settings(size=2, other=2)
 
 
 async def test_values_survive_being_rewritten(tmp_path, location):

@@ -58,7 +58,8 @@ async def test_each_kind_of_key_is_found_under_its_documented_key(tmp_path, loca
         Size(3, 4): (f"{SOURCES}.Size", (3, 4)),
         Code("x"): (f"{SOURCES}.Code", "x"),
         frozenset([2, "a", 1]): ("builtins.frozenset", 1, 2, "a"),
-        datetime.timedelta(1): ("datetime.timedelta", 1, 0, 0),
+        datetime.timedelta(1): datetime.timedelta(1),
+        range(3): ("builtins.range", 0, 3, 1),
         pathlib.PurePosixPath("/a"): ("pathlib.PurePosixPath", "/a"),
         DateTime("2020/01/02 03:04:05.25 UTC"): datetime.datetime(2020, 1, 2, 3, 4, 5, 250_000, UTC),
     }

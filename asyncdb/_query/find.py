@@ -6,11 +6,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from asyncdb._containers.bounds import check_bound
 from asyncdb._containers.definitions import Definitions, Index, name_of
 from asyncdb._containers.fields import LOOKUPS, pk_of
 from asyncdb._containers.host import Host
 from asyncdb._containers.indexes import ONE_OF_SEVERAL, PREFIX_SIZE, ROW, Postings, decode_row
-from asyncdb._containers.items import PROVISIONAL, check_times
+from asyncdb._containers.items import PROVISIONAL
 from asyncdb._containers.keys import END, NONE, OidOf, encode_bound, encode_sought
 from asyncdb._containers.postings import Indexer
 from asyncdb._containers.rows import Rows
@@ -156,8 +157,6 @@ async def find(
     if new:
         # That may have given them oids.
         query = plan(definitions, conditions, oid_of)
-    for bound in query.bounds:
-        await check_times(view, query.prefix, bound)
     low, high = query.low, query.high
     order = (rows.tree, low[:PREFIX_SIZE])
     if after is not None and reverse:
@@ -168,8 +167,10 @@ async def find(
     # The objects not to give again. In a snapshot none can move ahead in the index, so it keeps only those
     # with so many postings that reading their row at each would cost their square.
     passed: set[int] = set()
-    while limit != 0 and (batch := await scan.batch())[0]:
-        keys, marks = batch
+    keys, marks = ([], []) if limit == 0 else await scan.batch()
+    for bound in query.bounds:
+        await check_bound(view, query.prefix, bound, keys)
+    while keys:
         for at, key in enumerate(keys):
             if not scan.step(key):
                 break
@@ -195,6 +196,7 @@ async def find(
                 await rows.ready()
             if limit is not None and not (limit := limit - 1):
                 return
+        keys, marks = await scan.batch()
 
 
 def _positions_of(obj: Persistent) -> dict[object, bytes]:

@@ -8,6 +8,7 @@ from itertools import chain
 from typing import Any
 
 from asyncdb._containers import keys
+from asyncdb._containers.bounds import TIME_KINDS, is_checked
 from asyncdb._containers.fields import (
     EMPTY,
     MANY_VALUED,
@@ -88,7 +89,7 @@ class Matcher:
 
     def __init__(self) -> None:
         self.kinds_met: dict[tuple[Path, int], set[int]] = {}
-        """For each path with a time as its bound, and the bound's kind: the kinds of time that it met."""
+        """For each path with a bound, and the bound's kind: the kinds of time that it met."""
 
     def all_of(self, conditions: Sequence[Condition]) -> Test:
         return _every([self.test(each) for each in conditions])
@@ -164,15 +165,16 @@ class Matcher:
         (bound,), compare, span = operands(lookup), COMPARISONS[lookup.operator], span_of(lookup)
         alike = type(bound) if type(bound) in ALIKE else None
         met = None
-        if span is not None and span[0][0] in keys.TIME_KINDS:
-            alike, met = None, self.kinds_met.setdefault((lookup.path, span[0][0]), set())
+        if span is not None and is_checked(kind := span[0][0]):
+            alike = None if kind in TIME_KINDS else alike
+            met = self.kinds_met.setdefault((lookup.path, kind), set())
 
         def within(value: Any) -> object:
             if type(value) is alike:
                 return compare(value, bound)
             if span is None or (key := key_of(value)) is None:
                 return _in_python(compare, value, bound)
-            if met is not None and key[0] in keys.TIME_KINDS:
+            if met is not None and key[0] in TIME_KINDS:
                 met.add(key[0])
             return span[0] <= key < span[1]
 

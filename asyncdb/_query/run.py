@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 from asyncdb._containers.definitions import Definitions, Index
 from asyncdb._containers.fields import NoSuchField, Path, values_at
 from asyncdb._containers.host import Host
-from asyncdb._containers.items import TIME_EXAMPLES
-from asyncdb._containers.keys import END, TIME_KINDS
+from asyncdb._containers.bounds import ALL_TIMES, clashes, is_checked, mismatch
+from asyncdb._containers.keys import END, NONE
 from asyncdb._containers.rows import LackingField, Rows
-from asyncdb._containers.view import View
+from asyncdb._containers.view import Scan, View
 from asyncdb._objects.persistent import Persistent, get_oid, txn_of
 from asyncdb._query import operators
 from asyncdb._query.conditions import BOUNDS, Call, Condition, Lookup, Q, conjuncts, describe, leaves
 from asyncdb._query.matching import Matcher, span_of
 from asyncdb._query.operators import BATCH, RUN, Filter, Listed, Merge, Oids, Ranges, Sort, SortKey, Source
-from asyncdb._query.order import Order, Position, Span, key_of
+from asyncdb._query.order import Order, Position, Span, key_of, kind_of
 from asyncdb._query.planner import POSTING_COST, Access, Ordered, Plan, Planner, helpful_index, steps_of
 from asyncdb._query.row_reader import RowReader, apply_loading, instances, load_paths
 from asyncdb._query.search import Scores, Search, Searcher, both
@@ -219,7 +219,7 @@ class Run:
 
         return check
 
-    def _late_checker(self, is_checked: bool) -> Callable[[Sequence[int]], Awaitable[list[object]]]:
+    def _late_checker(self, is_counted: bool) -> Callable[[Sequence[int]], Awaitable[list[object]]]:
         test, host = self._matcher.all_of(self._late), self.host
 
         async def check(oids: Sequence[int]) -> list[object]:
@@ -229,8 +229,8 @@ class Run:
             for obj in () if host.read_only else objects:
                 host.touch(obj)
             # A check before this one has counted these rows already, as examined and as kept.
-            self._examined += 0 if is_checked else len(oids)
-            self._kept += sum(map(bool, results)) - (len(oids) if is_checked else 0)
+            self._examined += 0 if is_counted else len(oids)
+            self._kept += sum(map(bool, results)) - (len(oids) if is_counted else 0)
             await self._check_times_met()
             return results
 
@@ -281,7 +281,7 @@ class Run:
         share = min(need / matches, 1) if is_ordered and need is not None else 1
         return await self._planner.size(plan) * share * POSTING_COST < matches
 
-    # Dates, naive datetimes and aware ones sort apart, so a bound of the wrong kind would match nothing.
+    # A bound matches only values of its own kind, so over times of another it would match nothing.
 
     async def _check_times_met(self) -> None:
         for (path, kind), met in self._matcher.kinds_met.items():
@@ -289,25 +289,27 @@ class Run:
                 await self._check_kind(path, kind, min(met))
 
     async def _check_indexed_times(self, access: Access) -> None:
-        for lookup in access.used:
+        for lookup in access.used if access.index else ():
             span = span_of(lookup) if lookup.operator in BOUNDS else None
-            if span is None or (kind := span[0][0]) not in TIME_KINDS:
+            if span is None or not is_checked(kind := span[0][0]):
                 continue
             for head in islice(access.heads(access.fields.index("__".join(lookup.path))), BATCH):
-                for other in (kind, *TIME_KINDS.keys() - {kind}):
-                    if await self.view.has_any(head + bytes([other]), head + bytes([other + 1])):
-                        if other != kind:
-                            await self._check_kind(lookup.path, kind, other)
-                        return
+                if await self.view.has_any(*(head + each for each in kind_of(span[0]))):
+                    break
+                times = Scan(self.view, head + ALL_TIMES[0], head + ALL_TIMES[1], is_read=False)
+                if found := (await times.take(1))[0]:
+                    await self._check_kind(lookup.path, kind, found[0][len(head)])
+                    break
 
     async def _check_kind(self, path: Path, kind: int, other: int) -> None:
-        """Some rows have a time of another kind. That is an error unless any row has the bound's own."""
+        """Some rows have a time of another kind. That is an error unless any row has a value that fits."""
         if (path, kind) in self._kinds_checked:
             return
 
         def has_kind(row: Any) -> bool:
             with suppress(NoSuchField):
-                return any((key_of(value) or END)[0] == kind for value in values_at(row, path))
+                tags = [key[0] for key in map(key_of, values_at(row, path)) if key]
+                return any(tag != NONE and not clashes(kind, tag) for tag in tags)
             return False
 
         rows = Oids(Ranges(self.host, self.view, self._planner.every_row.all_ranges()), False)
@@ -315,10 +317,7 @@ class Run:
             if any(await self.reader.apply(has_kind, oids)):
                 self._kinds_checked.add((path, kind))
                 return
-        raise TypeError(
-            f"The bound on {'__'.join(path)!r} ({TIME_KINDS[kind]}) cannot be compared with the stored "
-            f"{TIME_KINDS[other]}s. Give a bound of their kind, such as `{TIME_EXAMPLES[other]}`."
-        )
+        raise mismatch(f"The bound on {'__'.join(path)!r}", kind, other)
 
     # Telling the user
 

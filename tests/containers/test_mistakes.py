@@ -243,9 +243,9 @@ async def test_an_index_on_a_property_that_reads_more_than_its_row_warns_once(ca
 
 @pytest.mark.parametrize(
     ("held", "bound"),
-    [(AWARE, NAIVE), (AWARE, DAY), (NAIVE, AWARE), (DAY, NAIVE), (AWARE.timetz(), NAIVE.time())],
+    [(AWARE, NAIVE), (AWARE, DAY), (NAIVE, AWARE), (DAY, NAIVE), (AWARE.timetz(), NAIVE.time()), (AWARE, "2026-01-01"), (DAY, 1774958400), (NAIVE, 1.5), (timedelta(1), 60)],
 )
-async def test_a_bound_of_another_kind_of_time_is_refused(db, held, bound):
+async def test_a_bound_of_another_kind_than_the_stored_times_is_refused(db, held, bound):
     users = table_of([User(None, "Oslo", held), User(None, "Oslo")], indexes=["age", ("city", "age")])
     await put(db, users=users, m=Map({held: 1}), pairs=Map({("ada", held): 1, ("bob", bound): 1}))
     async with db.snapshot() as tx:
@@ -253,7 +253,11 @@ async def test_a_bound_of_another_kind_of_time_is_refused(db, held, bound):
         for scan in (
             users.find(age=Range(bound)),
             users.find(city="Oslo", age=Range(held, bound)),
+            m.keys(bound),
             m.keys(stop=bound),
+            users.filter(age__gte=bound),
+            users.filter(city="Oslo", age__lt=bound),
+            users.filter(~asyncdb.Q(age__lt=bound)),
             pairs.keys(after=("ada", bound)),
         ):
             with pytest.raises(TypeError, match="Give a bound of their kind"):
@@ -458,3 +462,14 @@ async def test_a_scan_is_no_list(use):
             use(scan)
         assert await anext(scan, None) is None
         await scan.aclose()
+
+
+@pytest.mark.parametrize("indexes", [[], ["age"]])
+async def test_a_bound_may_choose_among_mixed_kinds(db, indexes):
+    users = table_of([User(None, "Oslo", age) for age in (None, 5, AWARE)], indexes=indexes)
+    await put(db, users=users, mixed=Map({5: 0, AWARE: 0}), times=Map({AWARE: 0}))
+    async with db.snapshot() as tx:
+        users, mixed, times = [await tx.root[name] for name in ("users", "mixed", "times")]
+        assert [await users.filter(age__gte=bound).count() for bound in (1, 6, "a", AWARE)] == [1, 0, 0, 1]
+        assert await listed(mixed.keys("a")) == await listed(times.keys("")) == [AWARE]
+        assert await listed(mixed.keys(6, 9)) == []

@@ -13,9 +13,10 @@ have committed. One hidden tree, that of memberships, lists for each object the 
 """
 
 import struct
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from itertools import accumulate, chain, islice, pairwise
+from itertools import islice
 from typing import NamedTuple
 
 from asyncdb import _record as record
@@ -25,7 +26,7 @@ from asyncdb._containers.btree import TreeEdit, entry_at, leaves
 from asyncdb._containers.definitions import DEFINITIONS, POSTING, Definitions, Index, decode_definitions
 from asyncdb._containers.edits import Draft
 from asyncdb._containers.keys import END, NO_ELEMENTS, TEXT, decode_key, encode_oid, read_key
-from asyncdb._containers.node import HIDDEN, RAW, TABLE, reference_entry, split_entry, target
+from asyncdb._containers.node import EMPTY, HIDDEN, RAW, TABLE, reference_entry, split_entry, target
 from asyncdb._errors import PackedError, UniqueError
 from asyncdb._model import MEMBERSHIP_OID, ROOT_OID
 
@@ -97,9 +98,10 @@ def decode_row(stored: bytes | None) -> Row:
     if stored is None:
         return NO_ROW
     _, held, size = ROW_HEADER.unpack_from(stored)
-    lengths = struct.unpack_from(f"<{size}H", stored, ROW_HEADER.size)
-    offsets = list(accumulate(lengths, initial=ROW_HEADER.size + 2 * size))
-    return Row(held, tuple([stored[start:stop] for start, stop in pairwise(offsets)]), stored[offsets[-1] :])
+    postings, at = [], ROW_HEADER.size + 2 * size
+    for length in struct.unpack_from(f"<{size}H", stored, ROW_HEADER.size):
+        postings.append(stored[at : (at := at + length)])
+    return Row(held, tuple(postings), stored[at:])
 
 
 def values_in(posting: bytes) -> Iterator[object]:
@@ -250,9 +252,8 @@ class TableEdit(NamedTuple):
             elif index.language is not None:
                 self._write_totals(draft, index, writes)
         TreeEdit(self.oid, TABLE, writes, False, self.is_new, unlisted).apply(draft)
-        for key, new in writes.items() if unique else ():
-            if new is not None and key[:PREFIX_SIZE] in unique:
-                self._check_unique(draft, unique[key[:PREFIX_SIZE]], key[:-8])
+        if unique:
+            self._check_unique(draft, unique, writes)
 
     def _redefine(self, draft: Draft, old: Definitions, writes: Writes) -> tuple[Definitions, bytes | None]:
         """New facts alone are no conflict, or the first writers of every class would fail each other."""
@@ -303,11 +304,22 @@ class TableEdit(NamedTuple):
                 members[oid] = bool(new.held)
         return members
 
-    def _check_unique(self, draft: Draft, index: Index, posting: bytes) -> None:
-        found = leaves(draft.node_nowait, self.oid, posting, posting + END)
-        keys = list(islice(chain.from_iterable(leaf.keys for leaf in found), 2))
-        if len(keys) == 2 and is_exclusive(posting):
-            raise duplicate_error(index, posting, self._name(draft, int.from_bytes(keys[0][-8:])))
+    def _check_unique(self, draft: Draft, unique: Mapping[bytes, Index], writes: Writes) -> None:
+        ahead: list[bytes] = []
+        """All the keys from some posting on, as far as they were read. A build checks many that lie close."""
+        for key, new in writes.items():
+            if new is None or key[:PREFIX_SIZE] not in unique:
+                continue
+            posting, end = key[:-8], key[:-8] + END
+            if not (ahead and ahead[0] < posting and end <= ahead[-1]):
+                found = leaves(draft.node_nowait, self.oid, posting, key[:PREFIX_SIZE] + ABOVE_MARKS)
+                ahead = next(found).keys
+                if len(ahead) == 1:
+                    ahead = ahead + next(found, EMPTY).keys
+            at = bisect_left(ahead, posting)
+            if at + 1 < len(ahead) and ahead[at + 1] < end and is_exclusive(posting):
+                table = self._name(draft, int.from_bytes(ahead[at][-8:]))
+                raise duplicate_error(unique[key[:PREFIX_SIZE]], posting, table)
 
     def _name(self, draft: Draft, row: int) -> str:
         """A table has no name of its own, so it goes by its key in the root, or by the class of a row."""

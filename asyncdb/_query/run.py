@@ -7,10 +7,10 @@ from contextlib import suppress
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
+from asyncdb._containers.bounds import ALL_TIMES, clashes, is_checked, mismatch
 from asyncdb._containers.definitions import Definitions, Index
 from asyncdb._containers.fields import NoSuchField, Path, values_at
 from asyncdb._containers.host import Host
-from asyncdb._containers.bounds import ALL_TIMES, clashes, is_checked, mismatch
 from asyncdb._containers.keys import END, NONE
 from asyncdb._containers.rows import LackingField, Rows
 from asyncdb._containers.view import Scan, View

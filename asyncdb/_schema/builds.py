@@ -14,7 +14,7 @@ from asyncdb._containers import basis
 from asyncdb._containers.basis import DECLARED, ENSURED, SOURCE, UNRECORDED, VARIES, VERSION, Basis
 from asyncdb._containers.definitions import Definitions, Index
 from asyncdb._containers.host import Host
-from asyncdb._containers.indexes import ABOVE_MARKS, ROW, Learned, Postings, Row, decode_row
+from asyncdb._containers.indexes import ABOVE_MARKS, ROW, Learned, Row, decode_row
 from asyncdb._containers.keys import END
 from asyncdb._containers.postings import Indexer
 from asyncdb._containers.rows import Rows
@@ -22,7 +22,7 @@ from asyncdb._containers.view import Scan, lookup
 from asyncdb._errors import ClassError, DatabaseClosedError, FormatError, StorageError
 from asyncdb._objects.registry import find_class, generation, naming_of
 from asyncdb._query.find import warn_of_new_order
-from asyncdb._schema.fills import DeletePostings, ListInRows, Overtaken, WritePostings, entry_for
+from asyncdb._schema.fills import DeletePostings, Listing, ListInRows, Overtaken, WritePostings, entry_for
 from asyncdb._schema.steps import Steps, rows_in
 
 ROWS_AT_ONCE = 256
@@ -36,9 +36,6 @@ MARKS_AT_ONCE = 64
 INTERRUPTIONS = (StorageError, DatabaseClosedError, FormatError)
 
 log = logging.getLogger("asyncdb")
-
-Batch = list[tuple[int, Row, Postings]]
-"""Rows, each with its oid, its entry and the postings that this process gives it in one index."""
 
 
 async def is_up_to_date(rows: Rows, index: Index) -> bool:
@@ -160,7 +157,7 @@ class Builder:
         found = learned.facts.get(0, ()) if learned else ()
         return basis.merged(facts, [fact for fact in found if fact[0] in (VERSION, SOURCE, DECLARED)])
 
-    async def _batch(self, index: Index, after: int) -> tuple[Batch, Learned | None]:
+    async def _batch(self, index: Index, after: int) -> tuple[list[Listing], Learned | None]:
         """The rows that follow that oid now. With the number 0, the index is only tried on them."""
         async with self._steps.reading(as_writer=True) as txn:
             rows = await rows_in(txn, self._table)
@@ -181,11 +178,10 @@ class Builder:
             batch, learned = await self._batch(index, reached)
             if not batch:
                 break
-            await steps.apply(ListInRows(table, index, {oid: own for oid, _, own in batch}, learned))
-            runs.append(sorted([each + oid.to_bytes(8) for oid, _, own in batch for each in own]))
-            for oid, row, own in batch:
-                expected[oid.to_bytes(8)] = hash(row.with_postings(index, own).encode()), entry_for(own)
-            reached, left = batch[-1][0], left + len(runs[-1])
+            await steps.apply(ListInRows(table, index, batch, learned))
+            runs.append(sorted([posting + row.key[1:] for row in batch for posting in row.postings]))
+            expected |= {row.key: (hash(row.listed), entry_for(row.postings)) for row in batch}
+            reached, left = int.from_bytes(batch[-1].key[1:]), left + len(runs[-1])
         is_last, merged = left < RUN, heapq.merge(*runs)
         while keys := list(islice(merged, POSTINGS_AT_ONCE)):
             left -= len(keys)
@@ -199,11 +195,11 @@ class Builder:
         try:
             while (found := await self._batch(index._replace(number=0), reached))[0]:
                 batch, learned = found
-                for _, row, own in batch:
-                    if row.under(index) != tuple(prefix + each[len(prefix) :] for each in own):
+                for _, stored, own, _ in batch:
+                    if decode_row(stored).under(index) != tuple(prefix + each[len(prefix) :] for each in own):
                         return False
                 facts.update(learned.facts.get(0, ()) if learned else ())
-                reached = batch[-1][0]
+                reached = int.from_bytes(batch[-1].key[1:])
         except INTERRUPTIONS:
             raise
         except Exception:
@@ -276,17 +272,22 @@ class Builder:
             start = following
 
 
-async def _next_batch(rows: Rows, indexer: Indexer, index: Index, after: int) -> Batch:
+async def _next_batch(rows: Rows, indexer: Indexer, index: Index, after: int) -> list[Listing]:
     host, scan = cast(Host, rows.host), Scan(rows, ROW + (after + 1).to_bytes(8), ROW + END, is_read=False)
-    batch: Batch = []
+    batch: list[Listing] = []
     size = 0
     while len(batch) < ROWS_AT_ONCE and (found := await scan.take(ROWS_AT_ONCE - len(batch)))[0]:
         oids = [int.from_bytes(key[1:]) for key in found[0]]
         await host.prefetch(oids)
-        for oid, stored in zip(oids, found[1], strict=True):
-            row = decode_row(cast(bytes, stored))
-            own = row.under(index) or indexer.postings(await host.instance(oid))
-            batch.append((oid, row, own))
+        for oid, key, stored in zip(oids, found[0], cast("list[bytes]", found[1]), strict=True):
+            if host.must_yield():
+                await host.pause()
+            row, listed = decode_row(stored), stored
+            if not (own := row.under(index)):
+                obj = host.instance_nowait(oid)
+                own = indexer.postings(await host.instance(oid) if obj is None else obj)
+                listed = Row(row.held, tuple(sorted(row.postings + own)), row.hints).encode()
+            batch.append(Listing(key, stored, own, listed))
             if (size := size + len(own)) >= MOST_LISTED:
                 return batch
     return batch

@@ -6,6 +6,7 @@ writes the postings themselves, by key, since either order alone would rewrite a
 """
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -22,7 +23,6 @@ from asyncdb._containers.indexes import (
     TableEdit,
     Writes,
     decode_row,
-    row_key,
 )
 from asyncdb._containers.node import RAW
 
@@ -44,23 +44,41 @@ def entry_for(postings: Postings) -> bytes:
     return ONLY if len(postings) == 1 else ONE_OF_SEVERAL
 
 
+class Listing(NamedTuple):
+    """A row as the builder saw it."""
+
+    key: bytes
+    stored: bytes
+    postings: Postings
+    """Those that this process gives it in the index."""
+    listed: bytes
+    """Its entry with them."""
+
+
 class ListInRows(NamedTuple):
     oid: int
     building: Index
-    postings: Mapping[int, Postings]
+    rows: Sequence[Listing]
+    """In the order of their keys."""
     learned: Learned | None
 
     def apply(self, draft: Draft) -> None:
         _check_building(draft, self.oid, self.building)
         writes: Writes = {}
-        for oid, postings in self.postings.items():
-            row = decode_row(entry_at(draft.node_nowait, self.oid, row_key(oid)))
+        entries: dict[bytes, bytes] = {}
+        for leaf in leaves(draft.node_nowait, self.oid, self.rows[0].key, self.rows[-1].key + b"\0"):
+            entries.update(zip(leaf.keys, leaf.entries, strict=True))
+        for key, stored, postings, with_postings in self.rows:
+            if entries.get(key) == stored:
+                writes[key] = with_postings
+                continue
+            row = decode_row(entries.get(key))
             listed = row.under(self.building)
             if row.held and not listed:
-                writes[row_key(oid)] = row.with_postings(self.building, postings).encode()
+                writes[key] = row.with_postings(self.building, postings).encode()
             elif listed != postings:
                 # A builder with other classes may have listed them, and died.
-                writes.update({posting + oid.to_bytes(8): entry_for(listed) for posting in listed})
+                writes.update({posting + key[1:]: entry_for(listed) for posting in listed})
         _store(draft, TableEdit(self.oid, {}, {}, learned=self.learned), writes)
 
 
@@ -69,16 +87,17 @@ class WritePostings(NamedTuple):
     building: Index
     keys: Sequence[bytes]
     expected: Mapping[bytes, tuple[int, bytes]]
-    """By the oid in a key: the hash of the row's entry if nobody has changed it, and its postings' entry."""
+    """By a row's key: the hash of the row's entry if nobody has changed it, and its postings' entry."""
     reached: int | None
     """With the last of a run, the oid up to which the index is then whole."""
 
     def apply(self, draft: Draft) -> None:
         index, writes = self.building, Writes()
         _check_building(draft, self.oid, index)
+        node_at = cache(draft.node_nowait)
         for key in self.keys:
-            stored = entry_at(draft.node_nowait, self.oid, ROW + key[-8:])
-            unchanged, entry = self.expected[key[-8:]]
+            stored = entry_at(node_at, self.oid, row := ROW + key[-8:])
+            unchanged, entry = self.expected[row]
             if hash(stored) == unchanged:
                 writes[key] = entry
             elif key[:-8] in (listed := decode_row(stored).under(index)):

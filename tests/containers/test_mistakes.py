@@ -243,7 +243,17 @@ async def test_an_index_on_a_property_that_reads_more_than_its_row_warns_once(ca
 
 @pytest.mark.parametrize(
     ("held", "bound"),
-    [(AWARE, NAIVE), (AWARE, DAY), (NAIVE, AWARE), (DAY, NAIVE), (AWARE.timetz(), NAIVE.time()), (AWARE, "2026-01-01"), (DAY, 1774958400), (NAIVE, 1.5), (timedelta(1), 60)],
+    [
+        (AWARE, NAIVE),
+        (AWARE, DAY),
+        (NAIVE, AWARE),
+        (DAY, NAIVE),
+        (AWARE.timetz(), NAIVE.time()),
+        (AWARE, "2026-01-01"),
+        (DAY, 1774958400),
+        (NAIVE, 1.5),
+        (timedelta(1), 60),
+    ],
 )
 async def test_a_bound_of_another_kind_than_the_stored_times_is_refused(db, held, bound):
     users = table_of([User(None, "Oslo", held), User(None, "Oslo")], indexes=["age", ("city", "age")])

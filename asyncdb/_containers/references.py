@@ -5,6 +5,7 @@ referrer reads which tables hold the target, and the removal reads the target's 
 A cascade goes by those ranges, so it loads no row.
 """
 
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -96,9 +97,10 @@ async def set_reference(rows: Rows, field: str, reference: Reference | None) -> 
     for oid in targets.union(each.table for each in before.references):
         if (target := await rows_of(host, oid)) is not None:
             theirs = await target.definitions()
-            referrers = {*theirs.referrers, rows.tree} - (set() if oid in targets else {rows.tree})
-            if referrers != set(theirs.referrers):
-                target.define(theirs._replace(referrers=tuple(sorted(referrers))))
+            known, own = theirs.referrers, (rows.tree,) if oid in targets else ()
+            start, stop = bisect_left(known, rows.tree), bisect_right(known, rows.tree)
+            if known[start:stop] != own:
+                target.define(theirs._replace(referrers=known[:start] + own + known[stop:]))
 
 
 async def resolve(rows: Rows) -> None:

@@ -9,7 +9,7 @@ import logging
 from collections import defaultdict
 from collections.abc import AsyncIterator, Collection, Iterable, Mapping
 from functools import partial
-from itertools import takewhile
+from itertools import chain, takewhile
 from typing import Any, cast
 
 import anyio
@@ -81,6 +81,7 @@ async def changed_tables(host: Host) -> list["Rows"]:
         if (rows := await rows_of(host, table)) is not None:
             host.enlist(table, rows)
         changed.tables.discard(table)
+    changed.tables = set(changed.tables)
     latest: Iterable[object] = reversed(host.participants.values())
     if changed.marks_check and not host.is_committing:
         latest = takewhile(lambda each: each is not changed, latest)
@@ -103,8 +104,8 @@ class _Overlay(View[bytes]):
         super().__init__(rows.host, rows.tree, is_new=rows.is_new or rows.cleared)
         self.source = rows.journal
         self.seen = 0
-        stored_rows = () if self.is_new else rows.reindexed | rows.looked_at
-        self.pending: dict[int, Moves] = {oid: {} for oid in stored_rows}
+        self.outdated_seen = len(rows.outdated) if self.is_new else 0
+        self.pending: dict[int, Moves] = {} if self.is_new else {oid: {} for oid in rows.reindexed}
         """The objects whose rows are out of date."""
         self.keys_of: defaultdict[int, set[bytes]] | None = None
         """By oid, all keys that hold the object or did so. It takes a scan, so it is made only on need."""
@@ -127,8 +128,8 @@ class Rows(Items):
     """The `Ref`s that a new table was made with, by field."""
     is_resolved = False
     """Whether its definitions have those yet."""
-    _displaced: list[Persistent] | None = None
-    """The objects that the transaction put under a key and took away again."""
+    _displaced: list[Iterable[object]] | None = None
+    """Own writes that the transaction took away again, one at a time or by a `clear`."""
     _removals_seen: tuple[list[bytes] | None, int, int] = None, 0, 0
     """The journal, and how much of it and of `_displaced` the rules of references were applied to."""
     _settled_removals: set[int] | None = None
@@ -140,15 +141,15 @@ class Rows(Items):
         """The definitions, if this transaction has set them."""
         self.reindexed: set[int] = set()
         """The objects whose postings the commit must work out again."""
-        self.looked_at: set[int] = set()
-        """The objects that a query has found changed."""
+        self.outdated: list[int] = []
+        """Gets an object whenever its postings may have changed. The overlay catches up from it."""
         self._deleted_by_object: dict[int, Persistent] = {}
         """By id, the objects that `del` was given as keys. The commit checks that they were meant as such."""
         self._overlay: _Overlay | None = None
 
     def bind(self, host: Host | None, oid: int) -> None:
         super().bind(host, oid)
-        self._overlay, self.reindexed, self.looked_at = None, set(), set()
+        self._overlay, self.reindexed, self.outdated = None, set(), []
         self.is_resolved, self._removals_seen, self._settled_removals = False, (None, 0, 0), None
 
     # Rows and their keys
@@ -163,13 +164,25 @@ class Rows(Items):
                 self.host.undo_log.append(partial(self._settled_removals.add, oid))
 
     def _retire(self, encoded: bytes) -> None:
-        if isinstance(item := self.writes.get(encoded), Item):
-            if (displaced := self._displaced) is None:
-                displaced = self._displaced = []
-            displaced.append(value_in(item))
-            if self.host is not None and self.host.undo_log is not None:
-                self.host.undo_log.append(partial(displaced.__delitem__, -1))
-        super()._retire(encoded)
+        if (item := self.writes.get(encoded)) is not None:
+            self._displace([item])
+
+    def _displace(self, items: Iterable[object]) -> None:
+        if (displaced := self._displaced) is None:
+            displaced = self._displaced = []
+        displaced.append(items)
+        if self.host is not None and self.host.undo_log is not None:
+            self.host.undo_log.append(partial(displaced.__delitem__, -1))
+
+    def clear(self) -> None:
+        """A row is no plain value, so none needs retiring. A rollback gives back all that was worked out."""
+        if self.host is not None:
+            self.host.enlist(self.tree, self)
+        self._displace(self.writes.values())
+        for name in ("_overlay", "_puts", "_hidden", "_count"):
+            self._set_with_undo(self, name, None)
+        self._set_with_undo(self, "_settled", self._settled)
+        View.clear(self)
 
     async def free_oid(self, host: Host, obj: Persistent) -> int:
         """The object's oid, which is no other row's key. A new object passes over those that are."""
@@ -291,16 +304,29 @@ class Rows(Items):
         return self.defined or decode_definitions(await self._stored(DEFINITIONS))
 
     def define(self, definitions: Definitions | None, reindexed: Collection[int] = ()) -> None:
+        """With a new index, all rows are to be `reindexed`. A dropped one's postings do the overlay no harm."""
+        overlay = self._overlay
         if (host := self.host) is not None:
             if not host.is_committing:
                 host.check_writable()
             host.enlist(self.tree, self)
             if host.undo_log is not None:
-                host.undo_log.append(partial(self._set_definitions, self.defined, self.reindexed))
-        self._set_definitions(definitions, self.reindexed.union(reindexed))
+                added, seen = set(reindexed) - self.reindexed, len(overlay.journal) if overlay else 0
+                host.undo_log.append(partial(self._undefine, self.defined, added, overlay, seen))
+        self.defined = definitions
+        self.reindexed.update(reindexed)
+        self.outdated += reindexed
+        if overlay and definitions and reindexed:
+            # An index that was taken back may have had the new one's number.
+            overlay.lacking.pop(definitions.last_number, None)
 
-    def _set_definitions(self, definitions: Definitions | None, reindexed: Collection[int]) -> None:
-        self.defined, self.reindexed, self._overlay = definitions, set(reindexed), None
+    def _undefine(self, before: Definitions | None, added: set[int], overlay: object, seen: int) -> None:
+        """The rows that were indexed meanwhile lack the postings of an index that now comes back."""
+        self.defined = before
+        self.reindexed -= added
+        if self._overlay is not None:
+            written = self._overlay.journal[seen if overlay is self._overlay else 0 :]
+            self.outdated += [int.from_bytes(key[1:]) for key in written if key.startswith(ROW)]
 
     async def add_index(self, wanted: Index, *, anew: bool = False) -> None:
         """Indexes every row, unless the table has such an index and it is not to be made `anew`."""
@@ -354,7 +380,8 @@ class Rows(Items):
     async def removed(self) -> list[int]:
         """The objects that have left the table since `settle_journal`, but for the settled removals."""
         host, (journal, seen, displaced) = cast(Host, self.host), self._removals_seen
-        found = dict.fromkeys(map(get_oid, (self._displaced or [])[displaced:]))
+        items = chain.from_iterable((self._displaced or [])[displaced:])
+        found = {get_oid(value_in(item)): None for item in items if isinstance(item, Item)}
         if self.cleared and journal is not self.journal:
             stored_rows = View[bytes](host, self.tree, is_new=self.is_new)
             async for keys, _ in Scan(stored_rows, ROW, ROW + END):
@@ -411,16 +438,17 @@ class Rows(Items):
             if postings:
                 await changed.update(host)
             overlay = await self._with_own_keys(host)
-            for oid in changed.by_table.pop(self.tree, ()):
-                self.looked_at.add(oid)
+            self.outdated += changed.by_table.pop(self.tree, ())
+            for oid in self.outdated[overlay.outdated_seen :]:
                 overlay.pending.setdefault(oid, {})
+            overlay.outdated_seen = len(self.outdated)
             if overlay.pending:
                 await self._catch_up_rows(host, overlay, changed)
         return overlay
 
     async def _with_own_keys(self, host: Host) -> _Overlay:
         overlay = self._overlay
-        if overlay is None or overlay.source is not self.journal:
+        if overlay is None:
             overlay = self._overlay = _Overlay(self)
         while overlay.seen < len(overlay.source):
             await self.ready()
@@ -428,7 +456,11 @@ class Rows(Items):
             new = await self.get(key)
             if isinstance(new, Item):
                 new = reference_entry(await host.call(host.adopt, value_in(new)))
-            note_move(overlay.pending, key, await overlay.get(key), new)
+            old = await overlay.get(key)
+            if overlay is not self._overlay:
+                # A sibling task has cleared the table.
+                return await self._with_own_keys(host)
+            note_move(overlay.pending, key, old, new)
             overlay.write(key, new)
             if new is not None and overlay.keys_of is not None:
                 overlay.keys_of[target(new)].add(key)
@@ -454,6 +486,8 @@ class Rows(Items):
                     key = posting + oid.to_bytes(8)
                     overlay.write(key, await overlay.get(key) or ONLY)
             del overlay.pending[oid]
+        # An emptied dict takes as long to go through as when it was full.
+        overlay.pending = {}
 
     # Indexes that this process's classes disagree with
 

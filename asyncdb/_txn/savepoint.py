@@ -18,8 +18,8 @@ from asyncdb._objects.persistent import Cell, get_oid
 from asyncdb._txn.tracking import Tracked, Tracker
 from asyncdb._txn.txn import Guard, Txn
 
-_entered: ContextVar[tuple["_Guard", ...]] = ContextVar("asyncdb savepoints", default=())
-"""The savepoints that a task is inside. Tasks that it starts there are inside them too."""
+_entered: ContextVar["_Guard | None"] = ContextVar("asyncdb savepoints", default=None)
+"""The innermost savepoint that a task is inside. Tasks that it starts there are inside it too."""
 
 
 class SiblingError(Error, RuntimeError):
@@ -31,10 +31,18 @@ class _Guard:
 
     def __init__(self, outer: Guard | None) -> None:
         self.outer = outer
+        self.entered_from = _entered.get()
+        """It may be another transaction's."""
         self.lent: set[int | Cell] = set()
 
+    def _is_entered(self) -> bool:
+        guard = _entered.get()
+        while guard is not None and guard is not self:
+            guard = guard.entered_from
+        return guard is self
+
     def check_write(self) -> None:
-        if self not in _entered.get():
+        if not self._is_entered():
             raise SiblingError(
                 "Another task of this transaction is inside a savepoint, which could undo this change. Run "
                 "the tasks one after the other, or give each a transaction of its own."
@@ -43,7 +51,7 @@ class _Guard:
     def handed_out(self, what: int | Cell) -> None:
         # A task that is inside a savepoint is inside those around it too.
         guard: Guard | None = self
-        while isinstance(guard, _Guard) and guard not in _entered.get():
+        while isinstance(guard, _Guard) and not guard._is_entered():
             guard.lent.add(what)
             guard = guard.outer
 
@@ -61,7 +69,8 @@ class Savepoints:
         self._txn = txn
         self._copies: dict[int, _Copy] = {}
         """By id, each object and cell as it was when the innermost savepoint began."""
-        self._position = 0
+        self._position = self._restored_to = 0
+        """How much of the journal has been copied, and how much the last rollback has looked at."""
         self.failure: BaseException | None = None
         """Why a rollback failed. The transaction must not commit what is half undone."""
 
@@ -69,9 +78,9 @@ class Savepoints:
     async def enter(self, callbacks: list[Callable[[], object]]) -> AsyncIterator[None]:
         txn = self._txn
         txn.check_writable()
-        outer_log, outside, callback_count = txn.undo_log, _entered.get(), len(callbacks)
+        outer_log, callback_count = txn.undo_log, len(callbacks)
         txn.guard = guard = _Guard(txn.guard)
-        _entered.set((*outside, guard))
+        _entered.set(guard)
         try:
             await self._copy_changes()
             txn.undo_log = log = [] if outer_log is None else outer_log
@@ -88,7 +97,7 @@ class Savepoints:
                     del callbacks[callback_count:]
                 raise
         finally:
-            _entered.set(outside)
+            _entered.set(guard.entered_from)
             txn.guard, txn.undo_log = guard.outer, outer_log
 
     async def _copy_changes(self) -> None:
@@ -103,6 +112,8 @@ class Savepoints:
                     del txn.enlisted[oid]
                     if txn.undo_log is not None:
                         txn.undo_log.append(partial(txn.enlist, oid, participant))
+                # An emptied dict takes as long to go through as when it was full.
+                txn.enlisted = dict(txn.enlisted)
                 changed, self._position = txn.tracked_since(self._position, in_place=False)
         except BaseException:
             self._position = start
@@ -134,11 +145,12 @@ class Savepoints:
             while len(log) > logged:
                 log.pop()()
             # The position stays, since objects that were loaded in the block have no copies yet.
-            for tracked in txn.tracked_since(self._position, in_place=True)[0]:
+            for tracked in txn.tracked_since(max(self._position, self._restored_to), in_place=True)[0]:
                 self._restore(tracked, guard)
             for obj in txn.new[adopted:]:
                 tracker.wake(obj)
             txn.forget_new(adopted)
+            self._restored_to = len(txn.touched)
         finally:
             txn.looking = False
 

@@ -127,10 +127,10 @@ class Tracker:
         found = {id(each): each for each in touched[position:]} | exposed
         self._looks += len(exposed)
         if self._looks > FREE_LOOKS:
-            for each in [each for each in exposed.values() if self._try_to_rest(each)]:
-                del exposed[id(each)]
-                # Whoever else reads the journal has yet to see what happened to it while it was exposed.
-                touched.append(each)
+            # A new dict, since an emptied one takes as long to go through as when it was full.
+            self._exposed = {key: each for key, each in exposed.items() if not self._try_to_rest(each)}
+            # Whoever else reads the journal has yet to see what happened to them while they were exposed.
+            touched += [each for key, each in exposed.items() if key not in self._exposed]
         self._seen = len(touched)
         return list(found.values())
 
@@ -186,6 +186,8 @@ class Tracker:
             self._exposed[id(each)] = each
             for number in range(self._held.pop(id(each), (each, 0))[1]):
                 del self._copies[id(each), number]
+        if not self._held:
+            self._held, self._copies = {}, {}
         self._seen = len(touched)
 
     def _try_to_rest(self, tracked: Tracked) -> bool:

@@ -5,14 +5,15 @@ A case is an async generator. It sets up, yields, and then does work that should
 
 import asyncio
 from collections.abc import Callable
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
+from datetime import UTC, datetime, timedelta
 from functools import partial, reduce
 from operator import or_
 from pathlib import PurePosixPath
 from typing import NamedTuple
 
 import asyncdb
-from asyncdb import Counter, Map, Q, Range, Table, Text
+from asyncdb import Counter, Map, Q, Range, Ref, Table, Text
 
 
 class Case(NamedTuple):
@@ -40,6 +41,14 @@ class Item(asyncdb.Persistent):
 
 class UndoneError(Exception):
     pass
+
+
+@asynccontextmanager
+async def rolled_back(tx):
+    with suppress(UndoneError):
+        async with tx.savepoint():
+            yield
+            raise UndoneError
 
 
 def items(n):
@@ -346,6 +355,26 @@ async def new_tables(db, n, folder):
             await rows.add(Item(number))
 
 
+@each("table: add to a new one in each of many objects", map_of_items, 100)
+async def tables_in_objects(tx, rows, number):
+    (item := await rows[number]).link = Table()
+    await item.link.add(Item(number))
+
+
+@each("table: a query after each index change", lambda n: table(1), 100)
+async def change_and_query(tx, rows, number):
+    await rows.add(item := Item(number + 1))
+    await (rows.add_index if number % 2 else rows.drop_index)("group")
+    assert await rows.find_one(number=number + 1)
+    await rows.remove(item)
+
+
+@each("table: one row under many keys", lambda n: table(1), 200)
+async def many_keys(tx, rows, number):
+    rows[number + 1] = row = await rows[0]
+    assert await rows.holds(row)
+
+
 @case("table: find, and keep every row", 200)
 async def find_and_keep(db, n, folder):
     await store(db, table(n))
@@ -430,6 +459,15 @@ QUERIES = {
     "many alternatives": lambda rows, n: rows.filter(
         reduce(or_, (Q(number=number) for number in range(min(n // 5, 1000))), Q())
     ),
+    "an offset": lambda rows, n: rows.exclude(group=1).order_by("words").offset(n // 2).limit(n // 4),
+    "exists and explain": lambda rows, n: asyncio.gather(
+        (query := rows.filter(words="none")).exists(), query.explain()
+    ),
+    "totals": lambda rows, n: asyncio.gather(
+        *(total("link__number") for query in [rows.all()] for total in (query.avg, query.min, query.max))
+    ),
+    "every page of a merge": lambda rows, n: all_pages(rows.filter(group__in=[0, 1]).order_by("number")),
+    "a search in an order": lambda rows, n: rows.search("common").filter(group=0).order_by("-number"),
     "update": lambda rows, n: rows.all().update(group=1, tags=[0]),
     "delete": lambda rows, n: rows.all().delete(),
 }
@@ -474,6 +512,186 @@ async def search_each(tx, rows, number):
     (await rows.search(f"word{number}").first()).words = "changed"
 
 
+@case("query: deep conditions", 2, is_at_limit=True)
+async def deep_conditions(db, n, folder):
+    await store(db, table(300))
+    yield
+    async with db.snapshot() as tx:
+        await (await tx.root["it"]).filter(nested(n, lambda q: ~(q | Q(group=1)), Q(number=0))).count()
+
+
+@case("query: a deep path", 1, is_at_limit=True)
+async def deep_path(db, n, folder):
+    await store(db, rows := table(0))
+    async with db.transaction() as tx:
+        (await tx.get(rows)).update({number: chain(n + 1) for number in range(100)})
+    yield
+    async with db.snapshot() as tx:
+        assert await (await tx.get(rows)).filter(**{"link__" * n + "number": 0}).count() == 100
+
+
+@case("query: search one long text", 300)
+async def long_text(db, n, folder):
+    rows = table(1, indexes=[Text("words")])
+    (await rows[0]).words = " ".join(f"common word{number}" for number in range(n))
+    yield
+    await store(db, rows)
+    async with db.snapshot() as tx:
+        assert await (await tx.root["it"]).search(f'word* "common word{n - 1}"').count() == 1
+
+
+# Live queries
+
+
+async def count_rows(tx, **lookups):
+    return await (await tx.root["it"]).filter(**lookups).count()
+
+
+@case("watch: a wide query", 500)
+async def watch_wide(db, n, folder):
+    await store(db, table(n))
+    yield
+    async with aclosing(db.watch(partial(count_rows, link=None))) as counts:
+        assert await anext(counts) == n
+        await db.run(add_row, n)
+        assert await anext(counts) == n + 1
+
+
+@case("watch: each of many commits", 50)
+async def watch_long(db, n, folder):
+    await store(db, table(0))
+    yield
+    async with aclosing(db.watch(lambda tx: tx.root.get(0))) as values:
+        await anext(values)
+        for number in range(n):
+            async with db.transaction() as tx:
+                tx.root[0] = number
+            assert await anext(values) == number
+
+
+@case("watch: many, each of its own row", 50)
+async def watch_many(db, n, folder):
+    await store(db, table(0))
+    yield
+    async with AsyncExitStack() as stack:
+        watches = [
+            await stack.enter_async_context(aclosing(db.watch(partial(count_rows, number=at))))
+            for at in range(n)
+        ]
+        assert [await anext(counts) for counts in watches] == [0] * n
+        for number, counts in enumerate(watches):
+            await db.run(add_row, number)
+            assert await anext(counts) == 1
+
+
+# References, expiry and migrations
+
+
+def linked(n, on_delete, link=lambda rows, number: rows[number - 1]):
+    """Each row but the first refers to another."""
+    rows = Table(unique=["number"], references={"link": Ref("it", on_delete)})
+    rows.update(found := items(n))
+    for number in range(1, n):
+        found[number].link = link(found, number)
+    return rows
+
+
+def around_first(n, on_delete):
+    return linked(n, on_delete, lambda rows, number: rows[0])
+
+
+@case("references: a wide cascade", 300, make=partial(around_first, on_delete="cascade"))
+@case("references: a deep cascade", 300, make=partial(linked, on_delete="cascade"))
+@case("references: set_null in many rows", 300, make=partial(around_first, on_delete="set_null"))
+async def remove_first(db, n, folder, make):
+    await store(db, make(n))
+    yield
+    async with db.transaction() as tx:
+        rows = await tx.root["it"]
+        await rows.remove(await rows[0])
+
+
+@each("references: remove each row, with set_null", partial(linked, on_delete="set_null"), 100)
+async def remove_referred(tx, rows, number):
+    await rows.remove(await rows[number])
+
+
+@each("references: delete each key, then check", partial(linked, on_delete="set_null"), 100)
+async def delete_and_check(tx, rows, number):
+    del rows[number]
+    await tx.check()
+
+
+@each("references: add, then check", partial(linked, on_delete="restrict"), 100)
+async def add_and_check(tx, rows, number):
+    rows[-1 - number] = Item(-1 - number, await rows[number])
+    await tx.check()
+
+
+@each("references: a query after each new table that refers to it", table, 100)
+async def new_referrers(tx, rows, number):
+    tx.root[number] = referring = Table()
+    await referring.add_reference("link", Ref(rows))
+    (await rows.find_one(group=0)).group = 1
+
+
+@case("references: add_reference, drop_reference, referrers", 300)
+async def change_references(db, n, folder):
+    await store(db, around_first(n, "restrict"))
+    yield
+    async with db.transaction() as tx:
+        rows = await tx.root["it"]
+        await rows.drop_reference("link")
+        await rows.add_reference("link", Ref("it", "cascade"))
+        first = await rows[0]
+    assert len(await db.referrers(first)) == n
+
+
+@case("expiry: set_expiry, and the removal of every row", 500)
+async def expire(db, n, folder):
+    rows, past = table(0), datetime.now(UTC) - timedelta(1)
+    rows.update({number: Item(number, past) for number in range(n)})
+    await store(db, rows)
+    yield
+    async with db.transaction() as tx:
+        await (await tx.root["it"]).set_expiry("link")
+    async with aclosing(db.watch(count_rows)) as counts:
+        while await anext(counts):
+            pass
+
+
+async def regroup(tx, row):
+    row.group += 1
+
+
+SCHEMA_CHANGES = {
+    "ensure_table builds indexes": lambda db: db.ensure_table("it", indexes=["tags"], unique=["number"]),
+    "ensure_table adds a reference": lambda db: db.ensure_table("it", references={"link": Ref("it")}),
+    "migrate each row": lambda db: db.migrate("regroup", regroup, each="it"),
+    "rewrite": lambda db: db.rewrite(Item),
+}
+
+
+async def change_schema(db, n, folder, change):
+    await store(db, table(n, indexes=["group"]))
+    yield
+    await change(db)
+
+
+for title, changer in SCHEMA_CHANGES.items():
+    case(f"schema: {title}", 500, change=changer)(change_schema)
+
+
+@case(
+    "schema: ensure_table on many tables", 30, call=lambda db, name: db.ensure_table(name, indexes=["group"])
+)
+@case("schema: many migrations", 30, call=lambda db, name: db.migrate(name, lambda tx: set_key(tx, name)))
+async def many_changes(db, n, folder, call):
+    yield
+    for number in range(n):
+        await call(db, str(number))
+
+
 # Savepoints
 
 
@@ -498,10 +716,36 @@ async def savepoint_added(tx, rows, number):
 @each("savepoint: rolled back for each row", table, 200)
 async def savepoint_undone(tx, rows, number):
     (await rows[number]).group = 1
-    with suppress(UndoneError):
-        async with tx.savepoint():
-            await rows.add(Item(-1))
-            raise UndoneError
+    async with rolled_back(tx):
+        await rows.add(Item(-1))
+
+
+@each("savepoint: a query after each rolled-back clear", lambda n: table(0), 100)
+async def savepoint_cleared(tx, rows, number):
+    await rows.add(Item(number))
+    async with rolled_back(tx):
+        rows.clear()
+        assert await rows.find_one(group=0) is None
+    assert await rows.find_one(number=number) and await rows.count() == number + 1
+
+
+@each("savepoint: a query after each rolled-back drop_index", table, 100)
+async def savepoint_dropped(tx, rows, number):
+    async with rolled_back(tx):
+        await rows.drop_index("group")
+        assert await rows.find_one(number=number)
+    (await rows.find_one(group=0)).group = 1
+
+
+@case("savepoint: for each of the rows that the caller holds", 200, hold=lambda row: row)
+@case("savepoint: for each of the lists that the caller holds", 200, hold=lambda row: row.tags)
+async def savepoint_held(db, n, folder, hold):
+    await store(db, map_of_items(n))
+    yield
+    async with db.transaction() as tx:
+        for held in [hold(row) async for row in (await tx.root["it"]).values()]:
+            async with tx.savepoint():
+                getattr(held, "tags", held).append(0)
 
 
 @each("savepoint: for each file", lambda n: 0, 60)
@@ -511,14 +755,15 @@ async def savepoint_file(tx, it, number):
         await tx.attrs.set(f"/{number}", "key", "value")
 
 
-@case("savepoint: one inside another", 200)
-async def nested_savepoints(db, n, folder):
+@case("savepoint: one inside another", 200, enter=lambda tx: tx.savepoint())
+@case("savepoint: one inside another, each rolled back", 200, enter=rolled_back)
+async def nested_savepoints(db, n, folder, enter):
     await store(db, map_of_items(n))
     yield
     async with db.transaction() as tx, AsyncExitStack() as stack:
         rows = await tx.root["it"]
         for number in range(n):
-            await stack.enter_async_context(tx.savepoint())
+            await stack.enter_async_context(enter(tx))
             (await rows[number]).number += 1
 
 

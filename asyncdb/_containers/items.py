@@ -4,18 +4,12 @@ from collections.abc import AsyncIterator, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, Self, cast
 
+from asyncdb._containers.bounds import check_bound
 from asyncdb._containers.btree import TreeEdit
 from asyncdb._containers.edits import Edit
 from asyncdb._containers.host import Host, UnawaitedLookup
 from asyncdb._containers.keys import (
-    AWARE_TIME,
-    AWARE_TIME_OF_DAY,
-    DATE,
     END,
-    NAIVE_TIME,
-    NAIVE_TIME_OF_DAY,
-    NONE,
-    TIME_KINDS,
     decode_key,
     encode_bound,
     encode_key,
@@ -23,7 +17,6 @@ from asyncdb._containers.keys import (
     format_of,
     is_plain,
     prefix_bounds,
-    times_in,
 )
 from asyncdb._containers.node import (
     MAP,
@@ -49,13 +42,6 @@ is the whole of a bulk load, and halves what the garbage collector must visit.
 
 MISSING: Any = object()
 PLAIN_KEYS = frozenset({str, int, bytes})
-TIME_EXAMPLES = {
-    DATE: "moment.date()",
-    NAIVE_TIME: "datetime.now()",
-    AWARE_TIME: "datetime.now(UTC)",
-    NAIVE_TIME_OF_DAY: "time(9)",
-    AWARE_TIME_OF_DAY: "time(9, tzinfo=UTC)",
-}
 # Above every real oid.
 PROVISIONAL = 1 << 63
 
@@ -274,15 +260,16 @@ class Items(View[Item]):
 
     async def iterate(self, span: Span, keys: bool, values: bool) -> AsyncIterator[Any]:
         await self.ready()
-        for bound, encoded in span.given:
-            await self.check_key(bound)
-            await check_times(self, b"", encoded)
         scan, host, left = Scan(self, span.low, span.high, span.reverse), self.host, span.limit
         # In a snapshot nothing can be written ahead of the scan, and only a live query's counts as read.
         is_fixed = host is not None and host.read_only and self.reads is None
         object_nowait = host.object_nowait if host is not None and values else _nothing
         result: Any = None
-        while left != 0 and (batch := await scan.batch(left))[0]:
+        batch = ([], []) if left == 0 else await scan.batch(left)
+        for bound, encoded in span.given:
+            await self.check_key(bound)
+            await check_bound(self, b"", encoded, batch[0])
+        while batch[0]:
             if is_fixed:
                 scan.step(batch[0][-1])
             entries, at = batch[1][:left], 0
@@ -300,8 +287,9 @@ class Items(View[Item]):
                     result = (key, result) if values else key
                 yield result
                 at += 1
-            if left is not None:
-                left -= at
+            if left is not None and not (left := left - at):
+                return
+            batch = await scan.batch(left)
 
     async def _key_as_given(self, encoded: bytes, found: Item | bytes) -> Any:
         if type(found) is Cell:
@@ -394,28 +382,6 @@ def _entry_of(host: Host, cell: Cell) -> bytes:
     return with_key_record(host.encode_value(cell.key, "a key of a Map"), stored)
 
 
-async def check_times(view: View[Any], prefix: bytes, bound: bytes) -> None:
-    """Refuses a time in `bound` where the keys under `prefix` have only times of another kind.
-
-    Each kind sorts apart, so such a bound would match all of them or none.
-    """
-    for at in times_in(bound):
-        start = prefix + bound[:at]
-        held = set()
-        for reverse in (False, True):
-            keys, _ = await Scan(view, start + bytes([NONE + 1]), start + END, reverse, is_read=False).take(1)
-            held.add(keys[0][len(start)] if keys else bound[at])
-        if len(held) == 1 and (kind := held.pop()) != bound[at] and kind in TIME_KINDS:
-            raise TypeError(
-                f"A bound ({TIME_KINDS[bound[at]]}) cannot be compared with the stored "
-                f"{TIME_KINDS[kind]}s. Give a bound of their kind, such as `{TIME_EXAMPLES[kind]}`."
-            )
-
-
-def _nothing(entry: object) -> None:
-    pass
-
-
 def value_in(item: Item) -> Any:
     return item.value if isinstance(item, Cell) else item
 
@@ -432,3 +398,7 @@ async def _loaded(key: Any) -> Any:
         for part in key:
             await _loaded(part)
     return key
+
+
+def _nothing(entry: object) -> None:
+    pass

@@ -6,7 +6,7 @@ that start with some whole keys `k` lie from `k` up to `k + END`.
 
 import enum
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
@@ -42,14 +42,6 @@ TUPLE = 0x78
 NEVER_STORED = b"\xef"
 END = b"\xf0"
 FRACTION = 0xFE
-
-TIME_KINDS = {
-    DATE: "date",
-    NAIVE_TIME: "naive datetime",
-    AWARE_TIME: "aware datetime",
-    NAIVE_TIME_OF_DAY: "naive time",
-    AWARE_TIME_OF_DAY: "aware time",
-}
 
 MAX_DEPTH = 32
 # So many characters fit in a key, whichever they are.
@@ -320,15 +312,6 @@ def read_key(data: bytes, at: int) -> tuple[object, int]:
             parts.append(part)
         return tuple(parts), start + 1
     raise ValueError(f"no key starts with the byte {tag:#x}")
-
-
-def times_in(data: bytes) -> Iterator[int]:
-    """Where the dates and times of an encoded key start, within its tuples too."""
-    at = 0
-    while (data[0] == TUPLE or data[0] in TIME_KINDS) and at < len(data) <= _limits.KEY:
-        if data[at] in TIME_KINDS:
-            yield at
-        at = at + 1 if data[at] in (TUPLE, 0) else read_key(data, at)[1]
 
 
 def _read_delimited(data: bytes, start: int) -> tuple[bytes, int]:

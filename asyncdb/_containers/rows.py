@@ -304,7 +304,7 @@ class Rows(Items):
         return self.defined or decode_definitions(await self._stored(DEFINITIONS))
 
     def define(self, definitions: Definitions | None, reindexed: Collection[int] = ()) -> None:
-        """With a new index, all rows are to be `reindexed`. A dropped one's postings do the overlay no harm."""
+        """With a new index, all rows are `reindexed`. A dropped one's postings do the overlay no harm."""
         overlay = self._overlay
         if (host := self.host) is not None:
             if not host.is_committing:

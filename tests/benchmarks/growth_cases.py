@@ -11,6 +11,7 @@ from functools import partial, reduce
 from operator import or_
 from pathlib import PurePosixPath
 from typing import NamedTuple
+from unittest import mock
 
 import asyncdb
 from asyncdb import Counter, Map, Q, Range, Ref, Table, Text
@@ -651,13 +652,15 @@ async def change_references(db, n, folder):
 async def expire(db, n, folder):
     rows, past = table(0), datetime.now(UTC) - timedelta(1)
     rows.update({number: Item(number, past) for number in range(n)})
-    await store(db, rows)
-    yield
-    async with db.transaction() as tx:
-        await (await tx.root["it"]).set_expiry("link")
-    async with aclosing(db.watch(count_rows)) as counts:
-        while await anext(counts):
-            pass
+    with mock.patch("asyncdb._schema.expiry.INTERVAL", 0.01):
+        async with asyncdb.open(folder / "expiring") as db:
+            await store(db, rows)
+            yield
+            async with db.transaction() as tx:
+                await (await tx.root["it"]).set_expiry("link")
+            async with aclosing(db.watch(count_rows)) as counts:
+                while await anext(counts):
+                    pass
 
 
 async def regroup(tx, row):

@@ -1,6 +1,7 @@
 """`Table`, savepoints and undo against plain dicts, with reopening."""
 
 import copy
+import random
 from contextlib import suppress
 
 import pytest
@@ -210,3 +211,24 @@ class TableMachine(DatabaseMachine):
 
 def test_a_table_behaves_as_its_model(small_nodes):
     run_machine(TableMachine)
+
+
+def random_step(chance, depth=0):
+    name, key, number = chance.choice(NAMES), chance.randrange(8), chance.randrange(4)
+    if depth < 3 and chance.random() < 0.25:
+        return "savepoint", [random_step(chance, depth + 1) for _ in range(5)], chance.random() < 0.3
+    conditions = chance.choice([{"age": Range()}, {"tags": Range(number)}, {"city": "Oslo"}])
+    common = [("put", key, name), ("find", conditions, False, 9)]
+    others = [("delete", key), ("assign", name, "age", number), ("tag", name, number), ("toggle index",)]
+    return chance.choice(3 * common + 2 * others + [("clear",)])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_transaction_behaves_as_its_model(seed):
+    """Long enough for objects to rest, and for one overlay to outlive many clears and index changes."""
+    machine, chance = TableMachine(), random.Random(seed)
+    try:
+        machine.transaction([random_step(chance) for _ in range(120)])
+        machine.agrees()
+    finally:
+        machine.teardown()

@@ -56,9 +56,14 @@ MISTAKES = {
         "The location looks like a connection string of keywords. Write it as a URL: "
         "postgresql://USER:PASSWORD@HOST:PORT/DBNAME."
     ),
-    r"^[\w+.-]+:/|^[^/]*:[^/]*@": f"The location looks like part of a URL. {KINDS}",
+    r"^[\w+.-]+:/|^(?://)?[^/]*:[^/]*@|\?\w+=|^(?:(?:localhost|[\d.]{7,}):\d+|[\w.-]+:[56]432)(?:/|$)": (
+        f"The location looks like part of a URL. {KINDS}"
+    ),
     r"^([\"']).*\1$|^[\u2018\u201c].*[\u2019\u201d]$": "The location has quotes around it. Leave them out.",
-    r"^\$[{(a-z_]|^%[a-z_]\w*%": "The location starts with a variable that nothing expanded. Give its value.",
+    r"^\$[a-z_]|/\$(?-i:[A-Z_]+)(?:/|$)|\$[{(]|(?:^|/)%[a-z_]\w*%": (
+        "The location has a variable that nothing expanded. Give its value."
+    ),
+    r"^(?-i:[A-Z][A-Z0-9_]+)=": "The location starts with the name of a variable. Give only its value.",
     r"^~": "The location starts with ~, but names no known user's home folder. Give the whole path.",
     r"[\x00-\x1f\x7f]|^\u200b|\u200b$": (
         "The location has a line break or another control character in it. Take that out."

@@ -30,6 +30,12 @@ MISTAKES = {
     "\u200bshop.db": "control character",
     '"shop.db"': "quotes",
     "$HOME/shop.db": "variable",
+    "data/$STAGE/shop.db": "variable",
+    "shop-${STAGE}.db": "variable",
+    "DATABASE=shop.db": "variable",
+    "localhost:5433/shop": "part of a URL",
+    "db.example.org:5432/shop": "part of a URL",
+    "shop.db?mode=ro": "part of a URL",
     "~nobody-of-this-name/shop.db": "home folder",
     "data\n/shop.db": "line break",
     "\n": "blank",
@@ -60,7 +66,9 @@ async def test_a_backup_and_an_open_find_the_folder_that_was_meant(tmp_path, cap
     assert not caplog.records
 
 
-@pytest.mark.parametrize("typed", [*MISTAKES, "sqlite:///shop.db", "file:///shop.db", "a\0password=hunter2"])
+@pytest.mark.parametrize(
+    "typed", [*MISTAKES, "sqlite:///shop.db", "file:///shop.db", "//ada:hunter2@db", "a\0password=hunter2"]
+)
 async def test_what_is_no_folder_is_refused_without_its_password(typed):
     async with asyncdb.open(":memory:") as db:
         for use in (asyncdb.open, db.backup):

@@ -12,7 +12,8 @@ from asyncdb import _record as record_format
 from asyncdb._errors import ClassError
 from asyncdb._objects import standard
 from asyncdb._objects.blob import Blob, by_digest
-from asyncdb._objects.imported import ARGUMENTS, PICKLED, begun, finish, joined_model, steps_of
+from asyncdb._objects.imported import ARGUMENTS, begun, finish, joined_model, steps_of
+from asyncdb._objects.layout import PICKLED
 from asyncdb._objects.persistent import Persistent
 from asyncdb._objects.pickling import CLASS_ITSELF, SCALARS, WHOLE, Walker
 from asyncdb._objects.registry import find_class, misfit, stored_name, upgraded
@@ -156,6 +157,8 @@ class Builder(Walker):
         except Exception as error:
             raise misfit(name, error) from error
         self.exact &= exact and version == naming.version and name == naming.name
+        if blank is not None:
+            self.made[id(node)] = value
         return self.made.setdefault(id(node), value)
 
     def _whole(self, node: object, shape: Shape, version: int, parts: Any) -> object:

@@ -10,7 +10,8 @@ from typing import Any
 from asyncdb._errors import Error, UnstorableError
 from asyncdb._objects import standard
 from asyncdb._objects.blob import DIGEST_SIZE, Blob, BlobSource, unbind
-from asyncdb._objects.imported import ARGUMENTS, PICKLED
+from asyncdb._objects.imported import ARGUMENTS
+from asyncdb._objects.layout import PICKLED
 from asyncdb._objects.persistent import Container, Persistent, layout_of, new_contents
 from asyncdb._objects.pickling import CLASS_ITSELF, SCALARS, WHOLE
 from asyncdb._objects.registry import find_class, naming_of

@@ -4,8 +4,8 @@ A pickle does not tell what kind of class it names, so the importer cannot write
 shape would. It writes the steps that `pickle` would take, and says under `PICKLED` which form they have.
 `docs/formats/record.md` lists the forms.
 
-No other state has that key, since a field named `_v_...` is never stored. Most plain instances, named
-tuples and pydantic models go without it, in forms that the first release reads too.
+No other state has that key. Most plain instances, named tuples and pydantic models go without it, in forms
+that the first release reads too.
 
 A commit also writes "parts", after the prefix `WHOLE`, for an instance that its `__reduce__` leads back to.
 """
@@ -14,12 +14,11 @@ from collections import UserList
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-from asyncdb._objects.layout import Layout
+from asyncdb._objects.layout import PICKLED, Layout
 from asyncdb._objects.persistent import Persistent
 from asyncdb._objects.registry import register
 
 LIST = "asyncdb.List"
-PICKLED = "_v_pickled"
 UNSET = "__unset__"
 """The key, in a model's state, of the fields that pydantic counts as not set explicitly."""
 MODEL_PARTS = ("__dict__", "__pydantic_extra__", "__pydantic_private__")

@@ -15,6 +15,8 @@ from typing import Any, Final
 from asyncdb._objects.registry import naming_of
 
 VOLATILE_PREFIX = "_v_"
+PICKLED = "_v_pickled"
+"""In a stored state, it marks the forms that `imported` describes."""
 INTERNAL_PREFIX = "_asyncdb_"
 ATTRS_HASH = "_attrs_cached_hash"
 # Hooks that dataclasses and attrs add to slotted classes. They only list the fields, and without their names.
@@ -148,7 +150,7 @@ class Layout:
             return self.fields_of(instance)
         state = instance.__getstate__()
         if type(state) is dict:
-            return self.without_volatile(state)
+            return self.stored_part(instance, state)
         if self.sets_state:
             return state
         return self.without_volatile(_as_fields(state))
@@ -225,6 +227,15 @@ class Layout:
 
     def without_volatile(self, fields: dict[str, object]) -> dict[str, object]:
         return {name: value for name, value in fields.items() if not self.is_volatile(name)}
+
+    def stored_part(self, instance: object, state: dict[str, object]) -> dict[str, object]:
+        """Of what a hook gave. To a `__setstate__`, a key that is no attribute is data, by any name."""
+        if not self.sets_state:
+            return self.without_volatile(state)
+        kept = {k: v for k, v in state.items() if not (self.is_volatile(k) and self._has_field(instance, k))}
+        if PICKLED in kept:
+            raise ValueError(f"the key {PICKLED!r} is reserved")
+        return kept
 
     def _note_checked(self, fields: dict[str, object]) -> None:
         if (

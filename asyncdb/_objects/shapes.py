@@ -7,6 +7,7 @@ import enum
 import functools
 import types
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from asyncdb._objects.imported import UNSET, is_positional, pickled_model
@@ -137,6 +138,11 @@ class Fields(Shape):
         return object.__new__(self.cls)
 
     def make(self, blank: object, state: object) -> tuple[object, bool]:
+        if type(state) is dict and not state and self.cls.__new__ is not object.__new__:
+            # A sentinel has nothing but its identity, which its `__new__` keeps.
+            with suppress(TypeError):
+                if type(made := self.cls.__new__(self.cls)) is self.cls and not self._layout.fields_of(made):
+                    blank = made
         return blank, self._layout.fill(blank, state)
 
     def leaves_out(self, value: object) -> bool:
@@ -371,7 +377,7 @@ class Reduced(Shape):
                 + NO_REDUCE
             )
         if type(state) is dict:
-            state = self._layout.without_volatile(state)
+            state = self._layout.stored_part(value, state)
             # An exception gives its empty dict only once something has looked at it.
             if not state and isinstance(value, BaseException) and not self._layout.gets_state:
                 state = None

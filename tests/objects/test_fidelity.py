@@ -281,6 +281,32 @@ async def test_a_setstate_need_not_expect_no_state(memory):
     assert vars(await rewritten(memory, Empty())) == {}
 
 
+async def test_a_sentinel_stays_the_one_instance(memory):
+    @asyncdb.register
+    class Absent:
+        def __new__(cls):
+            return absent
+
+    absent = object.__new__(Absent)
+    assert [it is absent for it in await rewritten(memory, [absent, absent])] == [True, True]
+
+
+async def test_a_key_of_a_hooks_state_is_dropped_only_if_it_is_such_an_attribute(memory):
+    @asyncdb.register
+    class Bag:
+        total = functools.cached_property(lambda _: 0)
+
+        def __getstate__(self):
+            return self.data | {name: it for name, it in vars(self).items() if name != "data"}
+
+        def __setstate__(self, state):
+            self.data = state
+
+    bag = Bag()
+    bag.data, bag._v_lock = {"total": 5, "_v_1": 6}, threading.Lock()
+    assert (await rewritten(memory, bag)).data == {"total": 5, "_v_1": 6}
+
+
 class Invoice(pydantic.BaseModel):
     net: int
 

@@ -54,6 +54,7 @@ DATE_WORD = re.compile(
 )
 DATE_FORMS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
 LONGEST = 100
+HALF_A_YEAR = timedelta(days=180)
 
 
 def tid_from(typed: str, now: datetime) -> int:
@@ -116,18 +117,23 @@ def _point(text: str, now: datetime) -> datetime:
     """The date may stand before the time of day, after it, or around it as `date` prints it."""
     clock = CLOCK.search(text)
     before, after = (text[: clock.start()], text[clock.end() :]) if clock else ("", text)
-    date_words, zones = before.split(), []
+    date_words, zone_words = before.split(), []
     for word in re.findall(r"[^ ,\[\]]+", after):
         # With no time of day, a stray word is more likely a misspelt date or unit than a zone.
         is_zone = ZONE.fullmatch(word) and (clock or "/" in word or word in UTC_NAMES)
         if is_zone and ("/" in word or not DATE_WORD.fullmatch(word)):
-            zones.append(_zone(word, now))
+            zone_words.append(word)
         elif word != "on":
             date_words.append(word)
+    zones = [_zone(word, now) for word in zone_words]
     zone = zones[0] if zones else None
     if not clock and not date_words:
         raise ValueError(f"{text!r} is no duration, and no date with a year. {EXAMPLES}")
     day = _day(" ".join(date_words), now.astimezone(zone).date(), text)
+    if zones and day < now.date() - 2 * HALF_A_YEAR:
+        # An abbreviation may have meant another offset then, as MSK did.
+        zones = [_zone(word, datetime.combine(day + HALF_A_YEAR, time(), UTC)) for word in zone_words]
+        zone = zones[0]
     moment = _in_zone(datetime.combine(day, _time(clock) if clock else time()), zone)
     if any(moment.astimezone(other).utcoffset() != moment.utcoffset() for other in zones[1:]):
         raise ValueError(f"{text!r} names zones that differ at that time. Keep one.")
@@ -186,7 +192,7 @@ def _microseconds(fraction: str | None) -> int:
 def _zone(word: str, now: datetime) -> tzinfo:
     if word in UTC_NAMES:
         return UTC
-    if (offset := OFFSET.fullmatch(word)) and int(offset[2]) < 24:
+    if (offset := OFFSET.fullmatch(word)) and int(offset[2]) <= (14 if offset[1] == "+" else 12):
         return timezone(int(offset[1] + "1") * timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)))
     names = {name.lower(): name for name in zoneinfo.available_timezones()}
     if "/" not in word:

@@ -24,8 +24,8 @@ from uuid import UUID, SafeUUID
 from zoneinfo import ZoneInfo
 
 from asyncdb._objects import standard
-from asyncdb._objects.imported import BASES, PICKLED, joined_model
-from asyncdb._objects.layout import VOLATILE_PREFIX
+from asyncdb._objects.imported import BASES, joined_model
+from asyncdb._objects.layout import PICKLED, VOLATILE_PREFIX
 from asyncdb._objects.pickling import CLASS_ITSELF, SCALARS
 from asyncdb._objects.standard import CLASS_NAMES, IP_CLASSES
 from asyncdb._objects.unknown import Unknown, describe, unknown_value

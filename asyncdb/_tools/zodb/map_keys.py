@@ -14,7 +14,8 @@ from asyncdb import _limits
 from asyncdb._containers.keys import OidOf, encode_key, format_of
 from asyncdb._errors import LimitError
 from asyncdb._objects import standard
-from asyncdb._objects.imported import PICKLED, UNSET
+from asyncdb._objects.imported import UNSET
+from asyncdb._objects.layout import PICKLED
 from asyncdb._objects.persistent import Persistent
 from asyncdb._objects.pickling import CLASS_ITSELF
 from asyncdb._objects.unknown import UnknownValue, version_of

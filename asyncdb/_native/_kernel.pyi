@@ -39,6 +39,14 @@ def sift_records(
     It passes none that lists an oid or a blob, is of one of our own classes, or is below `least_oid`.
     """
 
+def record_slots(encoded: bytes, headers: list[bytes], start: int, /) -> list[int] | None:
+    """The twin of `compaction.record_slots`."""
+
+def pack_entries(
+    tid: int, segment: int, oids: list[int], positions: list[int], lengths: list[int], /
+) -> bytes | None:
+    """The twin of `entries.pack_entries`."""
+
 def newest_entries(entries: bytes, /) -> bytes | None:
     """The twin of `entries.newest_entries`."""
 

@@ -1,6 +1,19 @@
 /* What a pack and a verify do for each of millions of records. */
 #include "kernel.h"
 
+/* More are declined, since Python lets other threads run meanwhile and this does not. */
+#define MOST_RECORDS 32768
+
+/* It raises unless the list has such an item, which is an int of 64 bits with no sign. */
+static int number_at(PyObject *list, Py_ssize_t index, uint64_t *number)
+{
+    PyObject *item = PyList_GetItem(list, index);
+    /* Where a long is as wide, its conversion is several times as fast. */
+    *number = !item ? UINT64_MAX
+        : sizeof(long) == sizeof *number ? PyLong_AsUnsignedLong(item) : PyLong_AsUnsignedLongLong(item);
+    return *number == UINT64_MAX && PyErr_Occurred() ? -1 : 0;
+}
+
 /* Entries, as _store/log/entries.py packs them */
 
 #define ENTRY_SIZE 32
@@ -28,6 +41,36 @@ static inline void write_big(uint8_t *at, uint64_t number, size_t size)
 }
 
 static inline PyObject *new_bytes(size_t size) { return PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size); }
+
+static inline void write_entry(
+    PyObject *entries, size_t index, uint64_t oid, uint64_t tid, uint64_t segment, uint64_t position,
+    uint64_t length)
+{
+    Entry *entry = (Entry *)PyBytes_AS_STRING(entries) + index;
+    write_big(entry->oid, oid, 8);
+    write_big(entry->tid, tid, 8);
+    write_big(entry->segment, segment, 4);
+    write_big(entry->position, position, 8);
+    write_big(entry->length, length, 4);
+}
+
+KERNEL_FUNCTION(pack_entries)
+{
+    if (check_arguments(args, count, "iilll") < 0)
+        return NULL;
+    Py_ssize_t size = PyList_GET_SIZE(args[2]);
+    uint64_t tid = PyLong_AsUnsignedLongLong(args[0]), oid, position, length;
+    uint64_t segment = PyErr_Occurred() ? UINT64_MAX : PyLong_AsUnsignedLongLong(args[1]);
+    PyObject *entries = segment <= UINT32_MAX ? new_bytes((size_t)size * ENTRY_SIZE) : NULL;
+    for (Py_ssize_t i = 0; entries && i < size; i++) {
+        if (number_at(args[2], i, &oid) < 0 || number_at(args[3], i, &position) < 0
+            || number_at(args[4], i, &length) < 0 || length > UINT32_MAX)
+            Py_CLEAR(entries);
+        else
+            write_entry(entries, (size_t)i, oid, tid, segment, position, length);
+    }
+    return or_none(entries);
+}
 
 static inline bool precedes(const Entry *one, const Entry *other)
 {
@@ -112,13 +155,10 @@ KERNEL_FUNCTION(entries_from_index)
     for (size_t i = 0; entries && i < size; i++) {
         const uint8_t *indexed = bytes_of(args[0]) + i * INDEX_ENTRY_SIZE;
         const uint8_t *detail = bytes_of(args[1]) + i * DETAIL_SIZE;
-        Entry *entry = (Entry *)PyBytes_AS_STRING(entries) + i;
         uint64_t words = read_little(indexed + 8, 8);
-        write_big(entry->oid, read_little(indexed, 8), 8);
-        write_big(entry->tid, read_little(detail, 8), 8);
-        write_big(entry->segment, (uint64_t)segment, 4);
-        write_big(entry->position, words * WORD, 8);
-        write_big(entry->length, read_little(detail + 8, 4), 4);
+        write_entry(
+            entries, i, read_little(indexed, 8), read_little(detail, 8), (uint64_t)segment, words * WORD,
+            read_little(detail + 8, 4));
         if (words > UINT64_MAX / WORD)
             Py_CLEAR(entries);
     }
@@ -129,15 +169,6 @@ KERNEL_FUNCTION(entries_from_index)
 
 #define PAGE_BITS 7
 #define PAGE_SLOTS (1 << PAGE_BITS)
-/* More are declined, since Python lets other threads run meanwhile and this does not. */
-#define MOST_OIDS 32768
-
-static int number_at(PyObject *list, Py_ssize_t index, uint64_t *number)
-{
-    PyObject *item = PyList_GetItem(list, index);
-    *number = item ? PyLong_AsUnsignedLongLong(item) : UINT64_MAX;
-    return *number == UINT64_MAX && PyErr_Occurred() ? -1 : 0;
-}
 
 /* It leaves `view` without an object if there is no such page, unless it is to `make` one. */
 static int open_page(PyObject *pages, uint64_t number, bool make, Py_buffer *view)
@@ -160,7 +191,7 @@ KERNEL_FUNCTION(exchange_numbers)
     if (check_arguments(args, count, puts ? ".ll" : ".l") < 0 || !PyDict_Check(args[0]))
         return or_none(NULL);
     Py_ssize_t size = PyList_GET_SIZE(args[1]);
-    if (size > MOST_OIDS || (puts && PyList_GET_SIZE(args[2]) != size))
+    if (size > MOST_RECORDS || (puts && PyList_GET_SIZE(args[2]) != size))
         Py_RETURN_NONE;
     PyObject *found = PyList_New(size);
     Py_buffer page = {.obj = NULL};
@@ -186,6 +217,37 @@ KERNEL_FUNCTION(exchange_numbers)
     }
     PyBuffer_Release(&page);
     return found;
+}
+
+/* What _store/log/compaction.py notes of a transaction's records */
+
+#define DATA_HEADER 28
+#define REFERS 1
+
+KERNEL_FUNCTION(record_slots)
+{
+    if (check_arguments(args, count, ".li") < 0 || !PyBytes_CheckExact(args[0]))
+        return or_none(NULL);
+    int overflow;
+    long long start = PyLong_AsLongLongAndOverflow(args[2], &overflow);
+    Py_ssize_t size = PyList_GET_SIZE(args[1]);
+    PyObject *slots = start >= 0 && size <= MOST_RECORDS ? PyList_New(size) : NULL;
+    for (Py_ssize_t i = 0; slots && i < size; i++) {
+        PyObject *header = PyList_GetItem(args[1], i), *slot = NULL;
+        if (header && PyBytes_CheckExact(header) && size_of(header) == DATA_HEADER) {
+            uint64_t offset = read_little(bytes_of(header) + 16, 4), data_at = offset + DATA_HEADER;
+            uint64_t length = read_little(bytes_of(header) + 20, 4);
+            if (data_at + length <= size_of(args[0])) {
+                bool refers = length < RECORD_HEADER || read_little(bytes_of(args[0]) + data_at + 4, 4);
+                slot = PyLong_FromUnsignedLongLong(length ? (uint64_t)start + offset + refers * REFERS : 0);
+            }
+        }
+        if (slot)
+            PyList_SET_ITEM(slots, i, slot);
+        else
+            Py_CLEAR(slots);
+    }
+    return or_none(slots);
 }
 
 /* States that hold only scalars, lists and dicts, which are checked without being made */

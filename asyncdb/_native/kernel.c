@@ -83,6 +83,8 @@ static PyMethodDef functions[] = {
     ENTRY(twin_of),
     ENTRY(check_record),
     ENTRY(sift_records),
+    ENTRY(pack_entries),
+    ENTRY(record_slots),
     ENTRY(newest_entries),
     ENTRY(entries_to_index),
     ENTRY(entries_from_index),

@@ -59,6 +59,8 @@ KERNEL_FUNCTION(bind_classes);
 KERNEL_FUNCTION(twin_of);
 KERNEL_FUNCTION(check_record);
 KERNEL_FUNCTION(sift_records);
+KERNEL_FUNCTION(pack_entries);
+KERNEL_FUNCTION(record_slots);
 KERNEL_FUNCTION(newest_entries);
 KERNEL_FUNCTION(entries_to_index);
 KERNEL_FUNCTION(entries_from_index);

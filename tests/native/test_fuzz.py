@@ -13,10 +13,11 @@ import pytest
 
 from asyncdb import Persistent
 from asyncdb._containers import node
-from asyncdb._model import Summary
+from asyncdb._model import Logged, Summary
 from asyncdb._native import kernel
 from asyncdb._objects import pickling
 from asyncdb._store.larch.format import Leaf, encode_leaf
+from asyncdb._store.log import fs2
 from asyncdb._store.reachability import OidTable
 from tests.native import twins
 from tests.native.twins import POSITION, damaged
@@ -69,6 +70,22 @@ def packed_entries(random):
     return (damaged(random, twins.random_entries(random)),)
 
 
+def outlines(random):
+    size = random.randrange(4)
+    columns = [[random.getrandbits(bits) for _ in range(size)] for bits in (64, 64, random.choice([32, 33]))]
+    return random.getrandbits(64), random.getrandbits(random.choice([32, 33])), *columns
+
+
+def records_to_note(random):
+    records = [
+        (oid, random.choice([bytes(12), random.randbytes(12)])[: random.randrange(9, 15)]) for oid in range(3)
+    ]
+    logged = Logged(1, "", "", b"", [*records, (4, b"")])
+    [encoded], _ = twins.encode_transaction_in_python(logged, fs2.PACKED, POSITION, 0, {})
+    first, *headers = kernel.decode_transaction(encoded, POSITION)[-1]
+    return damaged(random, encoded), [damaged(random, first), *headers], random.getrandbits(64)
+
+
 def index_pages(random):
     index, details = twins.of_entries("to_index")(twins.random_entries(random))
     return damaged(random, index), damaged(random, details), random.choice([10, 10, 2**32 - 1, 2**32])
@@ -93,6 +110,8 @@ CASES = {
         twins.sift_in_c,
         twins.sift_in_python,
     ),
+    "note records": (records_to_note, _of_kernel("record_slots"), twins.slots_in_python),
+    "pack entries": (outlines, _of_kernel("pack_entries"), twins.of_entries("pack_entries")),
     "sort entries": (packed_entries, _of_kernel("newest_entries"), twins.of_entries("newest_entries")),
     "write an index": (packed_entries, _of_kernel("entries_to_index"), twins.of_entries("to_index")),
     "read an index": (index_pages, _of_kernel("entries_from_index"), twins.of_entries("from_index")),
@@ -170,6 +189,8 @@ def _calls(random):
     yield kernel.decode_node, (*nodes(random), node.CLASS_NAMES)
     yield kernel.decode_transaction, transactions(random)
     yield kernel.sift_records, ([(20, *plain_records(random)), (21, *plain_records(random))], 16)
+    yield kernel.record_slots, records_to_note(random)
+    yield kernel.pack_entries, outlines(random)
     yield kernel.newest_entries, packed_entries(random)
     yield kernel.entries_to_index, packed_entries(random)
     yield kernel.entries_from_index, index_pages(random)

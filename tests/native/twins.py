@@ -14,7 +14,7 @@ from asyncdb._model import Logged
 from asyncdb._native import kernel
 from asyncdb._objects import codec
 from asyncdb._store import reachability
-from asyncdb._store.log import entries, fs2
+from asyncdb._store.log import compaction, entries, fs2
 
 
 def in_python(module, function, *arguments):
@@ -104,6 +104,10 @@ def sift_in_python(record):
 
 def of_entries(name):
     return lambda *arguments: in_python(entries, getattr(entries, name), *arguments)
+
+
+def slots_in_python(*arguments):
+    return in_python(compaction, compaction.record_slots, *arguments)
 
 
 def table_in_python(table, method, *arguments):

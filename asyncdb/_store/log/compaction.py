@@ -14,6 +14,7 @@ from itertools import chain, compress, count
 from asyncdb import _record as record
 from asyncdb._errors import BusyError, Error, StorageError, corruption
 from asyncdb._model import Logged, Progress
+from asyncdb._native import NATIVE, kernel
 from asyncdb._store.batching import batched
 from asyncdb._store.disk import NO_ROOM, TEMPORARY_SUFFIX, File, tree_size
 from asyncdb._store.head import Head
@@ -43,6 +44,21 @@ _FLAGS = _REFERS | _MARKED
 _FIRST_READ = 1024
 
 
+def record_slots(encoded: bytes, headers: list[bytes], start: int) -> list[int]:
+    """Each record's offset and whether it refers to others, in a transaction at `start`. A deletion has 0.
+
+    The data is not checked yet. If it is damaged and reached, copying it ends the pack.
+    """
+    if NATIVE and (slots := kernel.record_slots(encoded, headers, start)):
+        return slots
+    starts_with, zero = encoded.startswith, bytes(4)
+    shortest, to_count = record.HEADER.size, fs2.DATA.size + record.OID_COUNT_AT
+    return [
+        length and start + offset + (length < shortest or not starts_with(zero, offset + to_count))
+        for _, _, offset, length, _ in map(fs2.DATA.unpack, headers)
+    ]
+
+
 class _AtHorizon:
     """Each object's record at the horizon, and whether it can be reached.
 
@@ -62,13 +78,7 @@ class _AtHorizon:
         if self._numbers[-1:] != [number]:
             self._numbers.append(number)
             self._starts.append(start)
-        starts_with, shortest = transaction.encoded.startswith, record.HEADER.size
-        # The data is not checked yet. If it is damaged and reached, copying it ends the pack.
-        to_count, zero = fs2.DATA.size + record.OID_COUNT_AT - transaction.position, bytes(4)
-        slots = [
-            length and start + position + (length < shortest or not starts_with(zero, position + to_count))
-            for position, length in zip(transaction.positions, transaction.lengths, strict=True)
-        ]
+        slots = record_slots(transaction.encoded, transaction.headers, start + transaction.position)
         self._slots.put(transaction.oids, slots)
 
     def mark(self, roots: Iterable[int], report: Callable[[int], None] | None) -> None:

@@ -8,7 +8,7 @@ import struct
 from array import array
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
-from itertools import zip_longest
+from itertools import repeat, zip_longest
 
 from asyncdb._native import NATIVE, kernel
 from asyncdb._store.log import fs2, guide
@@ -24,6 +24,12 @@ _OID_SIZE = 8
 _WHOLE_ENTRY = struct.Struct(f"{ENTRY.size}s")
 _MERGED_AT_ONCE = 2048
 _COMPARED_AT_ONCE = 2048
+
+
+def pack_entries(tid: int, segment: int, oids: list[int], positions: list[int], lengths: list[int]) -> bytes:
+    if NATIVE and (entries := kernel.pack_entries(tid, segment, oids, positions, lengths)):
+        return entries
+    return b"".join(map(ENTRY.pack, oids, repeat(tid), repeat(segment), positions, lengths))
 
 
 def oid_at(entries: bytes, number: int) -> int:

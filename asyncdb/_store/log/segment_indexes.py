@@ -10,7 +10,6 @@ import threading
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
-from itertools import islice, repeat
 from operator import itemgetter
 from typing import NamedTuple
 from zlib import crc32
@@ -29,6 +28,7 @@ from asyncdb._store.log.entries import (
     newest,
     newest_entries,
     oid_at,
+    pack_entries,
     to_index,
 )
 from asyncdb._store.log.guide import PAGE_ENTRIES, Guide, Mark
@@ -100,15 +100,15 @@ class SegmentScan:
             yield from newest(runs)
 
     def _entries(self) -> Iterator[bytes]:
-        numbers, no_mark_before = repeat(self._number), 0
+        no_mark_before = 0
         for tid, position, end, oids, positions, lengths in self._outlines:
             self.last_tid, self.end = tid, end
             if position >= no_mark_before:
                 no_mark_before = add_mark(self.marks, tid, position)
-            packed = map(ENTRY.pack, oids, repeat(tid), numbers, positions, lengths)
-            # In pieces, since one join for a huge transaction would hold the GIL too long.
-            for _ in range(0, len(oids), _PACKED_AT_ONCE):
-                yield b"".join(islice(packed, _PACKED_AT_ONCE))
+            # In pieces, since one call for a huge transaction would hold the GIL too long.
+            for start in range(0, len(oids), _PACKED_AT_ONCE):
+                part = slice(start, start + _PACKED_AT_ONCE)
+                yield pack_entries(tid, self._number, oids[part], positions[part], lengths[part])
 
 
 def temporary_path(number: int) -> str:

@@ -53,14 +53,14 @@ Entries = Iterable[tuple[bytes, bytes]]
 class Checked:
     """What the pass over the log found of each object's newest record, so that few need to be read again.
 
-    It takes ten bytes for each oid, and eight for each reference from a sound record.
+    It takes five bytes for each oid, and eight for each reference from a sound record.
     """
 
     UNWRITTEN, TO_LOAD, DONE = range(3)
     """Any higher mark says where in `_references` a sound record's are, behind their number."""
 
     def __init__(self) -> None:
-        self._marks = OidTable()
+        self._marks = OidTable("I")
         self._references = array("Q", [0] * (self.DONE + 1))
 
     def note(self, plain: list[int], others: Mapping[int, Sequence[int] | None]) -> None:

@@ -178,11 +178,25 @@ static int open_page(PyObject *pages, uint64_t number, bool make, Py_buffer *vie
     PyObject *page = !key ? NULL
         : make ? PyObject_GetItem(pages, key) : Py_XNewRef(PyDict_GetItemWithError(pages, key));
     if (page && PyObject_GetBuffer(page, view, PyBUF_WRITABLE) == 0
-        && (size_t)view->len != PAGE_SLOTS * sizeof(uint64_t))
+        && (view->itemsize > 8 || view->len != PAGE_SLOTS * view->itemsize))
         PyErr_SetString(PyExc_ValueError, "a page has the wrong size");
     Py_XDECREF(key);
     Py_XDECREF(page);
     return PyErr_Occurred() ? -1 : 0;
+}
+
+static inline int exchange(Py_buffer *page, size_t index, uint64_t *before, const uint64_t *after)
+{
+    size_t width = (size_t)page->itemsize, unused = PY_BIG_ENDIAN ? 8 - width : 0;
+    char *slot = (char *)page->buf + index * width;
+    if (after && width < 8 && *after >> 8 * width) {
+        PyErr_SetString(PyExc_OverflowError, "a number is too large for its page");
+        return -1;
+    }
+    memcpy((char *)before + unused, slot, width);
+    if (after)
+        memcpy(slot, (const char *)after + unused, width);
+    return 0;
 }
 
 KERNEL_FUNCTION(exchange_numbers)
@@ -202,13 +216,8 @@ KERNEL_FUNCTION(exchange_numbers)
         if (number_at(args[1], i, &oid) == 0 && (!puts || number_at(args[2], i, &after) == 0)
             && (oid >> PAGE_BITS == opened || open_page(args[0], oid >> PAGE_BITS, puts, &page) == 0)) {
             opened = oid >> PAGE_BITS;
-            if (page.obj) {
-                char *slot = (char *)page.buf + oid % PAGE_SLOTS * sizeof before;
-                memcpy(&before, slot, sizeof before);
-                if (puts)
-                    memcpy(slot, &after, sizeof after);
-            }
-            item = PyLong_FromUnsignedLongLong(before);
+            if (!page.obj || exchange(&page, oid % PAGE_SLOTS, &before, puts ? &after : NULL) == 0)
+                item = PyLong_FromUnsignedLongLong(before);
         }
         if (item)
             PyList_SET_ITEM(found, i, item);

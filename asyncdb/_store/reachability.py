@@ -3,6 +3,7 @@
 from array import array
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Literal
 
 from asyncdb import _record as record
 from asyncdb._errors import CorruptionError
@@ -56,17 +57,16 @@ class OidSet:
 
 
 class OidTable:
-    """A number of 64 bits for each oid, at first 0. Pages of them take 10 bytes an oid."""
+    """A number for each oid, at first 0. They lie in pages, which are arrays of `typecode`."""
 
-    _BLANK = array("Q", [0]) * 128
-
-    def __init__(self) -> None:
-        self._pages: defaultdict[int, array[int]] = defaultdict(self._BLANK.__copy__)
+    def __init__(self, typecode: Literal["B", "I", "Q"]) -> None:
+        self._blank = array(typecode, [0]) * 128
+        self._pages: defaultdict[int, array[int]] = defaultdict(self._blank.__copy__)
 
     def get(self, oids: list[int]) -> list[int]:
         if NATIVE and (found := kernel.exchange_numbers(self._pages, oids)):
             return found
-        page_of, blank = self._pages.get, self._BLANK
+        page_of, blank = self._pages.get, self._blank
         return [page_of(oid >> 7, blank)[oid & 127] for oid in oids]
 
     def put(self, oids: list[int], numbers: list[int]) -> list[int]:

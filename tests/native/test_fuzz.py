@@ -139,9 +139,10 @@ def test_it_gives_what_its_twin_gives(case, rounds):
     assert len(answers) / 20 < sum(answers) < len(answers) * 19 / 20
 
 
-def test_a_table_of_oids_holds_what_a_dict_would(rounds):
-    random, in_c, in_python, model = Random(2), OidTable(), OidTable(), {}
-    for _ in range(rounds // 20):
+@pytest.mark.parametrize(("typecode", "bits"), [("B", 8), ("I", 32), ("Q", 64)])
+def test_a_table_of_oids_holds_what_a_dict_would(rounds, typecode, bits):
+    random, in_c, in_python, model = Random(2), OidTable(typecode), OidTable(typecode), {}
+    for _ in range(rounds // 50):
         start = random.choice([0, 2**63 - 150, 2**64 - 300])
         oids = [start + random.randrange(300) for _ in range(random.randrange(8))]
         assert (
@@ -149,13 +150,15 @@ def test_a_table_of_oids_holds_what_a_dict_would(rounds):
             == twins.table_in_python(in_python, "get", oids)
             == [model.get(oid, 0) for oid in oids]
         )
-        numbers, replaced = [random.choice([0, 1, 2**64 - 1]) for _ in oids], []
+        numbers, replaced = [random.choice([0, 1, 2**bits - 1]) for _ in oids], []
         for oid, number in zip(oids, numbers, strict=True):
             replaced.append(model.get(oid, 0))
             model[oid] = number
         assert in_c.put(oids, numbers) == twins.table_in_python(in_python, "put", oids, numbers) == replaced
         in_use = (oid for oid, number in model.items() if number and start + 100 <= oid < start + 200)
         assert in_c.first_in(start + 100, start + 200) == min(in_use, default=None)
+    with pytest.raises(OverflowError):
+        in_c.put([1], [2**bits])
 
 
 def _calls(random):

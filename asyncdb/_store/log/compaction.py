@@ -62,14 +62,14 @@ def record_slots(encoded: bytes, headers: list[bytes], start: int) -> list[int]:
 class _AtHorizon:
     """Each object's record at the horizon, and whether it can be reached.
 
-    A record is known by its offset, counted through all the segments. Marking reads only the records that
-    refer to others.
+    A record is known by its offset, counted through all the segments, which takes 10 bytes an object.
+    Marking reads only the records that refer to others.
     """
 
     def __init__(self, log: segments.Segments) -> None:
         self.marked = 0
         self._log = log
-        self._slots = OidTable()
+        self._slots = OidTable("Q")
         self._starts: list[int] = []
         self._numbers: list[int] = []
 
@@ -180,7 +180,7 @@ class _Pack:
         self._horizon = horizon
         self._progress = progress
         self._at_horizon = _AtHorizon(follower.segments)
-        self._written_later = OidTable()
+        self._written_later = OidTable("B")
         self._traced = horizon
         self._last_rewritten = 0
         self._is_marked = False

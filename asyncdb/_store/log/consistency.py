@@ -56,12 +56,10 @@ class _Walk:
         self._progress = progress
         self._done = 0
         self._last_tid = 0
-        self._latest = OidTable()
-        """The offset of each oid's last record so far, counted through all the segments."""
-        self._end = 0
+        self._seen = OidTable("B")
 
     def check(self, segment: Segment, end: int | None) -> None:
-        start = self._end
+        latest = OidTable("Q")  # The position of each oid's last record in this segment.
         reported = 0
         self._progress("Checking the log", self._done, 0)
         for transaction in durable_transactions(segment, fs2.HEADER_SIZE, end):
@@ -69,7 +67,7 @@ class _Walk:
                 commit = transaction.logged()
             except ValueError as error:
                 raise corruption(segment.path, transaction.position, str(error)) from None
-            if problem := next(self._problems(transaction, segment.header.boundary, start), None):
+            if problem := next(self._problems(transaction, segment.header.boundary, latest), None):
                 raise corruption(segment.path, transaction.position, problem)
             if self.read is not None:
                 self.read(commit)
@@ -79,21 +77,19 @@ class _Walk:
                 reported = transaction.end
                 self._progress("Checking the log", self._done, 0)
 
-    def _problems(self, transaction: fs2.Transaction, boundary: int, start: int) -> Iterator[str]:
+    def _problems(self, transaction: fs2.Transaction, boundary: int, latest: OidTable) -> Iterator[str]:
         if transaction.tid <= self._last_tid:
             yield "a tid is not above the one before it"
         if transaction.position // boundary != (transaction.end - 1) // boundary:
             yield "a transaction crosses an alignment boundary"
-        self._end = start + transaction.end
-        latest = self._latest.put(transaction.oids, [start + position for position in transaction.positions])
-        for (oid, previous, _, _, _), last in zip(
-            map(fs2.DATA.unpack, transaction.headers), latest, strict=True
-        ):
-            if last > start:
-                right = previous == last - start
+        oids, headers = transaction.oids, map(fs2.DATA.unpack, transaction.headers)
+        before = latest.put(oids, transaction.positions), self._seen.put(oids, [True] * len(oids))
+        for (oid, previous, _, _, _), last, was_seen in zip(headers, *before, strict=True):
+            if last:
+                right = previous == last
             else:
                 # A pack may have dropped the earlier record, which was a deletion.
-                right = not (previous or last) or previous == fs2.IN_EARLIER_SEGMENT
+                right = not (previous or was_seen) or previous == fs2.IN_EARLIER_SEGMENT
             if not right:
                 yield f"the record of object {oid} does not point to its previous record"
 

@@ -88,6 +88,9 @@ def decode_transaction(encoded: bytes, position: int, /) -> tuple[Any, ...] | No
 def checked_records(encoded: bytes, headers: list[bytes], /) -> list[tuple[int, bytes]] | None:
     """The twin of `fs2.Transaction.records`."""
 
+Cached: Any
+"""The twin of `cache.Cached`."""
+
 def lay_out(
     transactions: list[Logged],
     previous: dict[int, int],

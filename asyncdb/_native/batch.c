@@ -1,5 +1,8 @@
-/* What a folder does for each commit and each cold read: laying out a batch, and the search of the oid index. */
+/* What each commit and each cold read needs below the transaction: a cached record, the layout of a batch,
+ * and the search of the oid index.
+ */
 #include "kernel.h"
+#include <structmember.h>
 
 #define KEY_SIZE 8
 #define ENTRY_SIZE 32
@@ -9,9 +12,10 @@
 
 static PyObject *pending, *get_name, *keys_name, *first_name, *count_name, *starts_name, *values_name;
 
-int prepare_batch(void)
+int prepare_batch(PyObject *module)
 {
-    bool made = (pending = PyBytes_FromString("PPPP")) && (get_name = PyUnicode_InternFromString("get"))
+    bool made = PyModule_AddType(module, &CachedType) == 0
+        && (pending = PyBytes_FromString("PPPP")) && (get_name = PyUnicode_InternFromString("get"))
         && (keys_name = PyUnicode_InternFromString("_keys"))
         && (first_name = PyUnicode_InternFromString("_first"))
         && (count_name = PyUnicode_InternFromString("_count"))
@@ -36,6 +40,45 @@ static void write_big(uint8_t *at, uint64_t number, size_t size)
     for (size_t i = 0; i < size; i++)
         at[i] = (uint8_t)(number >> 8 * (size - 1 - i));
 }
+
+/* The twin of `cache.Cached`. The collector need not know of it, since a node holds only bytes. */
+
+static PyObject *new_cached(PyObject *type, PyObject *const *args, size_t flags, PyObject *keywords)
+{
+    Py_ssize_t count = PyVectorcall_NARGS(flags);
+    if (keywords || check_arguments(args, count, count == 3 ? "ib." : "ib") < 0)
+        return keywords ? PyErr_Format(PyExc_TypeError, "Cached takes no keywords") : NULL;
+    uint64_t tid = PyLong_AsUnsignedLongLong(args[0]);
+    Cached *cached = tid == UINT64_MAX && PyErr_Occurred() ? NULL : PyObject_New(Cached, (PyTypeObject *)type);
+    if (cached) {
+        cached->tid = tid;
+        cached->data = Py_NewRef(args[1]);
+        cached->node = Py_NewRef(count == 3 ? args[2] : Py_None);
+    }
+    return (PyObject *)cached;
+}
+
+static void free_cached(PyObject *self)
+{
+    Py_DECREF(((Cached *)self)->data);
+    Py_XDECREF(((Cached *)self)->node);
+    PyObject_Free(self);
+}
+
+static PyMemberDef cached_members[] = {
+    {"tid", T_ULONGLONG, offsetof(Cached, tid), READONLY, NULL},
+    {"data", T_OBJECT_EX, offsetof(Cached, data), READONLY, NULL},
+    {"node", T_OBJECT_EX, offsetof(Cached, node), 0, NULL},
+    {NULL, 0, 0, 0, NULL},
+};
+
+PyTypeObject CachedType = {
+    PyVarObject_HEAD_INIT(NULL, 0).tp_name = "asyncdb._native._kernel.Cached",
+    .tp_basicsize = sizeof(Cached),
+    .tp_dealloc = free_cached,
+    .tp_members = cached_members,
+    .tp_vectorcall = new_cached,
+};
 
 /* Laying out */
 

@@ -109,12 +109,11 @@ static PyModuleDef definition = {
 
 PyMODINIT_FUNC PyInit__kernel(void)
 {
-    if (import_all() < 0 || prepare_dump() < 0 || prepare_load() < 0 || prepare_node() < 0
-        || prepare_batch() < 0)
+    if (import_all() < 0 || prepare_dump() < 0 || prepare_load() < 0 || prepare_node() < 0)
         return NULL;
     prepare_log();
     PyObject *module = PyModule_Create(&definition);
-    if (module && prepare_wrapper(module) < 0)
+    if (module && (prepare_wrapper(module) < 0 || prepare_batch(module) < 0))
         Py_CLEAR(module);
     return module;
 }

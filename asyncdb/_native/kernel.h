@@ -75,7 +75,7 @@ KERNEL_FUNCTION(bisect_keys);
 KERNEL_FUNCTION(outdated_copies);
 KERNEL_FUNCTION(lay_out);
 KERNEL_FUNCTION(find_value);
-int prepare_batch(void);
+int prepare_batch(PyObject *module);
 int prepare_dump(void);
 int prepare_load(void);
 int prepare_wrapper(PyObject *module);
@@ -104,6 +104,13 @@ PyObject *deferred_lookup(PyTypeObject *cls, PyObject *map, PyObject *key, PyObj
 /* What that gives, if it need not wait. */
 PyObject *value_nowait(PyObject *map, PyObject *key, PyObject *otherwise);
 extern PyTypeObject WrapperType;
+
+typedef struct {
+    PyObject_HEAD
+    unsigned long long tid;
+    PyObject *data, *node;
+} Cached;
+extern PyTypeObject CachedType;
 
 /* The two halves of a UUID's number, the high one first. It declines one whose `is_safe` is known. */
 int split_uuid(PyObject *uuid, uint64_t halves[2]);

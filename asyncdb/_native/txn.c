@@ -12,7 +12,7 @@
 #define MOST_LEVELS 64
 
 /* What Python has told us of, in the order of overrides.py. */
-enum { TXN, CACHED, COUNTS, PERSISTENT, CONTAINER, MAP, ITEMS, READS, LOOKUP, CLASS_COUNT };
+enum { TXN, COUNTS, PERSISTENT, CONTAINER, MAP, ITEMS, READS, LOOKUP, CLASS_COUNT };
 enum { CONTAINERS = CLASS_COUNT, PLAIN_CLASSES, MISSING, INSTANCE_SIZE, LIMITS, NAME_OF, CLOCK, GIVEN_COUNT };
 static PyObject *given[GIVEN_COUNT], *no_arguments;
 #define CLASS(which) ((PyTypeObject *)given[which])
@@ -23,7 +23,7 @@ static PyObject *given[GIVEN_COUNT], *no_arguments;
     X(TXN, _counts) X(TXN, _fingerprints) X(TXN, _instances) X(TXN, _released) X(TXN, _renamed) \
     X(TXN, _room) X(TXN, _young) X(TXN, at) X(TXN, closed) X(TXN, core) X(TXN, guard) X(TXN, has_read_set) \
     X(TXN, new) X(TXN, read_containers) X(TXN, read_only) X(TXN, replaced) X(TXN, size) X(TXN, staged) \
-    X(TXN, stored) X(TXN, touched) X(CACHED, tid) X(CACHED, data) X(COUNTS, cache_hits) \
+    X(TXN, stored) X(TXN, touched) X(COUNTS, cache_hits) \
     X(COUNTS, objects_loaded) X(PERSISTENT, _asyncdb_oid) X(PERSISTENT, _asyncdb_txn) X(MAP, _asyncdb_items)
 #define NAMES(X) \
     X(RECORD) X(TRANSACTION) X(__class__) X(_asyncdb_layout) X(_cached_nowait) X(_release) X(_start_stored) \
@@ -114,13 +114,15 @@ static bool has_time(PyObject *txn)
 static PyObject *record_nowait(PyObject *txn, PyObject *oid)
 {
     PyObject *cached = get(SLOT(txn, _young), oid), *data = NULL;
-    long long tid = cached && IS(cached, CACHED) ? number_in(SLOT(cached, tid)) : -1;
-    if (!PyErr_Occurred() && (tid < 0 || tid > number_in(SLOT(txn, at))))
+    long long at = number_in(SLOT(txn, at));
+    bool is_hit =
+        cached && Py_IS_TYPE(cached, &CachedType) && at >= 0 && ((Cached *)cached)->tid <= (uint64_t)at;
+    if (!is_hit && !PyErr_Occurred())
         Py_XSETREF(cached, PyObject_CallMethodOneArg(txn, names._cached_nowait, oid));
     else if (COUNT(txn, cache_hits) < 0)
         Py_CLEAR(cached);
-    if (cached && IS(cached, CACHED) && is_bytes(SLOT(cached, data)))
-        data = Py_NewRef(SLOT(cached, data));
+    if (cached && Py_IS_TYPE(cached, &CachedType))
+        data = Py_NewRef(((Cached *)cached)->data);
     Py_XDECREF(cached);
     return data;
 }
@@ -543,7 +545,7 @@ static int find_slot(PyObject *cls, const char *name, Py_ssize_t *offset)
 
 KERNEL_FUNCTION(bind_classes)
 {
-    if (check_arguments(args, count, "ttttttttt...i...") < 0)
+    if (check_arguments(args, count, "tttttttt...i...") < 0)
         return NULL;
     if (!PyType_IsSubtype((PyTypeObject *)args[LOOKUP], &WrapperType)
         || !PyType_IsSubtype((PyTypeObject *)args[MAP], (PyTypeObject *)args[PERSISTENT]))

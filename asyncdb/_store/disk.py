@@ -6,7 +6,7 @@ size by `File.sync`, a name that was made, renamed or removed by `Disk.sync_fold
 """
 
 import errno
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import Literal, Protocol
 
@@ -85,6 +85,9 @@ class Disk(Protocol):
 
     def open(self, path: str, mode: Mode, *, private: bool = False) -> File:
         """With `private`, a file that this makes has mode 0600."""
+
+    def read_ahead(self, paths: Sequence[str], size: int) -> list[bytes]:
+        """Up to `size` bytes of each file. Some may be missing, so it is for data that has a checksum."""
 
     def exists(self, path: str) -> bool: ...
 

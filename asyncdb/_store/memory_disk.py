@@ -3,6 +3,7 @@
 import errno
 import os
 import threading
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import TypeAlias
 
@@ -157,6 +158,9 @@ class MemoryDisk:
         if not isinstance(found, _Contents):
             raise _error(errno.EISDIR, path)
         return MemoryFile(found, writable=mode != "read")
+
+    def read_ahead(self, paths: Sequence[str], size: int) -> list[bytes]:
+        return [self.open(path, "read").read(0, size) for path in paths]
 
     def exists(self, path: str) -> bool:
         with self._lock:

@@ -15,7 +15,7 @@ import re
 import stat
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from asyncdb._model import WouldBlock
 from asyncdb._store import linux, pacing
@@ -119,6 +119,8 @@ class RealFile:
         if not _NOWAIT:
             raise WouldBlock
         descriptor = self._descriptor
+        if (data := linux.read_cached(descriptor.fileno(), offset, size)) is not None:
+            return data
         buffer = bytearray(size)
         try:
             count = os.preadv(descriptor.fileno(), (buffer,), offset, _NOWAIT)
@@ -262,6 +264,19 @@ class RealDisk:
             else:
                 descriptor = self._open_or_make(name, root, private)
         return RealFile(descriptor, self.describe(path))
+
+    def read_ahead(self, paths: Sequence[str], size: int) -> list[bytes]:
+        pacing.before_quick_call()
+        found = []
+        with self._at("") as (folder, root):
+            for path in paths:
+                # A forked child may keep this descriptor, since it is never locked.
+                number = os.open(path if self._binding else f"{folder}/{path}", os.O_RDONLY, dir_fd=root)
+                try:
+                    found.append(os.pread(number, size, 0))
+                finally:
+                    os.close(number)
+        return found
 
     def exists(self, path: str) -> bool:
         with self._at(path) as (name, root):

@@ -12,11 +12,13 @@ from bisect import bisect_right
 from collections import OrderedDict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from operator import itemgetter
+from typing import TYPE_CHECKING
 
 from asyncdb._containers.btree import Cursor, entry_at
 from asyncdb._containers.node import EMPTY, Node, decode_node, decoded_size
 from asyncdb._errors import CorruptionError, PackedError
 from asyncdb._model import FIRST_OID, LEDGER_OID, Revision, Summary, WouldBlock
+from asyncdb._native import NATIVE, kernel
 from asyncdb._store.backend import Backend
 from asyncdb._store.node_cache import CacheBudget
 from asyncdb._store.storage import Storage
@@ -50,6 +52,11 @@ class Cached:
         self.node = node
 
 
+if NATIVE and not TYPE_CHECKING:
+    # The garbage collector does not walk these, nor a dict that holds nothing else.
+    Cached = kernel.Cached
+
+
 class Cache:
     """The backend's `Observer`.
 
@@ -77,7 +84,7 @@ class Cache:
         self._size = self._replaced_size = self._decoded_size = 0
 
     def get(self, oid: int, at: int) -> Cached | None:
-        cached = self.young.get(oid) or self._promote(oid)
+        cached = self.young.get(oid) or (self._promote(oid) if oid in self._old else None)
         if cached is not None and cached.tid <= at:
             self.counts.cache_hits += 1
             return cached
@@ -90,7 +97,8 @@ class Cache:
                     return cached
             except IndexError:
                 pass
-        if cached := self.young.get((oid, at)) or self._promote((oid, at)):
+        key = oid, at
+        if cached := self.young.get(key) or (self._promote(key) if key in self._old else None):
             self.counts.cache_hits += 1
         return cached
 
@@ -122,7 +130,8 @@ class Cache:
                     self._size += size
                     if cached.node is not None and cached.data:
                         self._keep_node(cached, cached.node)
-            self._make_room()
+            if self.size() > self._capacity:
+                self._make_room()
         finally:
             self._lock.release()
 
@@ -174,10 +183,8 @@ class Cache:
     def committed(self, transactions: Sequence[Summary]) -> None:
         with self._lock:
             # Finding the oldest reader looks at them all, so it is done less often when there are many.
-            readers, self._commits_unswept = (
-                self._recent.open_transactions,
-                self._commits_unswept + len(transactions),
-            )
+            readers = self._recent.open_transactions
+            self._commits_unswept += len(transactions)
             if self._commits_unswept >= max(SWEEP_EVERY, len(readers) // 2):
                 self._commits_unswept = 0
                 self._drop_replaced(min(readers.values(), default=transactions[0].tid))

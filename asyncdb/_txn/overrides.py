@@ -15,7 +15,6 @@ from asyncdb._native import NATIVE, kernel
 from asyncdb._objects.persistent import CONTAINERS, Container, Persistent
 from asyncdb._objects.registry import PLAIN_CLASSES
 from asyncdb._objects.unknown import reference_name
-from asyncdb._txn.cache import Cached
 from asyncdb._txn.monitor import Counts
 from asyncdb._txn.txn import INSTANCE_SIZE, Txn
 
@@ -29,7 +28,7 @@ OVERRIDDEN: dict[type, tuple[str, ...]] = {
 def override() -> None:
     if not NATIVE:
         return
-    classes = (Txn, Cached, Counts, Persistent, Container, Map, Items, Reads, UnawaitedLookup)
+    classes = (Txn, Counts, Persistent, Container, Map, Items, Reads, UnawaitedLookup)
     others = (CONTAINERS, PLAIN_CLASSES, MISSING, INSTANCE_SIZE, _limits, reference_name, monotonic)
     kernel.bind_classes(*classes, *others)
     for cls, names in OVERRIDDEN.items():

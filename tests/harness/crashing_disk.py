@@ -200,6 +200,9 @@ class CrashingDisk:
         creates = mode in ("create", "new") and not machine.cache.exists(path)
         return self.perform("create" if creates else "open", path, action)
 
+    def read_ahead(self, paths, size):
+        return [self.open(path, "read").read(0, size) for path in paths]
+
     def exists(self, path):
         return self.perform("exists", path, lambda: self._machine.cache.exists(path))
 

@@ -72,7 +72,6 @@ def test_a_commit_succeeds_though_no_thread_can_be_started_for_its_checkpoint(mo
 
 
 def test_scattered_changes_are_checkpointed_less_often_and_once_commits_stop(monkeypatch):
-    monkeypatch.setattr(checkpointer, "REWRITTEN_PER_RECORD", 1)
     monkeypatch.setattr(checkpointer, "IDLE_SECONDS", 0.01)
     disk, threshold = MemoryDisk(), SMALL.checkpoint_records
     backend = open_small(disk, alignment=26)

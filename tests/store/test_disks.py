@@ -11,6 +11,7 @@ import pytest
 from asyncdb._errors import StorageError
 from asyncdb._model import WouldBlock
 from asyncdb._store import disk as files
+from asyncdb._store import linux
 from asyncdb._store.memory_disk import MemoryDisk
 from asyncdb._store.real_disk import RealDisk
 from tests.harness.crashing_disk import CrashingDisk
@@ -146,9 +147,34 @@ def test_a_read_without_waiting_is_whole_or_refused(disk):
 def test_a_read_that_stops_at_an_uncached_page_is_not_taken_for_the_end(tmp_path, monkeypatch):
     file = RealDisk(tmp_path).open("a", "new")
     file.write(0, bytes(8192))
+    monkeypatch.setattr(linux, "_preadv2", lambda *arguments: 4096)
     monkeypatch.setattr(os, "preadv", lambda *arguments: 4096, raising=False)
     with pytest.raises(WouldBlock):
         file.read_nowait(0, 8192)
+
+
+@pytest.mark.parametrize("has_calls", [True, False], ids=["as the system is", "without the calls of Linux"])
+def test_a_file_is_in_place_until_it_is_cut_or_replaced(tmp_path, monkeypatch, has_calls):
+    if not has_calls:
+        monkeypatch.setattr(linux, "_statx", None)
+    disk = RealDisk(tmp_path)
+    file = disk.open("a", "new")
+    file.write(0, b"abc")
+    file.check_in_place(3)
+    with pytest.raises(OSError, match="removed or replaced"):
+        file.check_in_place(4)
+    for change in (lambda: disk.rename("a", "b"), lambda: disk.open("a", "new").write(0, b"abc")):
+        change()
+        with pytest.raises(OSError, match="removed or replaced"):
+            file.check_in_place(3)
+
+
+def test_files_are_read_ahead_up_to_a_size(disk):
+    disk.open("a", "new").write(0, b"abc")
+    disk.open("b", "new").write(0, b"d")
+    assert disk.read_ahead(["b", "a"], 2) == [b"d", b"ab"]
+    with pytest.raises(FileNotFoundError):
+        disk.read_ahead(["a", "c"], 2)
 
 
 def test_short_system_calls_are_continued(tmp_path, monkeypatch):

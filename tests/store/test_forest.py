@@ -200,7 +200,8 @@ def test_a_long_stream_fills_its_leaves_in_bounded_memory(tmp_path):
     assert peak < 800_000 < 60_000 * 20 < tree_size(disk, "f/nodes") < 60_000 * 21
 
 
-def test_a_miss_brings_in_the_leaves_around_it_while_the_cache_has_room():
+def test_a_miss_brings_in_the_leaves_around_it_while_the_cache_has_room(monkeypatch):
+    monkeypatch.setattr("asyncdb._store.larch.forest.READ_TOGETHER", 16)
     disk = MemoryDisk()
     plant(open_forest(disk, node_size=1024), numbered(3000))
     (tree,) = open_forest(disk, node_size=1024).load().trees

@@ -27,7 +27,7 @@ from asyncdb._store.larch.format import Leaf
 
 __all__ = ["Committed", "Editor", "Forest", "ForestDamaged", "Tree", "new_cache"]
 
-READ_TOGETHER = 16
+READ_TOGETHER = 64
 """Leaves. A reader that misses one must go to a thread, and that costs more than reading a few."""
 _SMALLEST_FAN_OUT = 4
 # A checkpoint reads the same metadata several times, and an INI file is slow to parse.

@@ -6,7 +6,7 @@ come with that node and are covered by its checksum, so the metadata vouches for
 
 import re
 import threading
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from typing import NamedTuple
 
@@ -75,22 +75,25 @@ class NodeFiles:
         return node
 
     def get_among(self, link: Link, group: Sequence[Link]) -> Leaf | Branch:
-        """As `get`, and reads the rest of `group` ahead. Threads that miss together read each node once."""
+        """As `get`, and reads the leaves of `group` ahead. Threads that miss together read each node once."""
         with suppress(WouldBlock):
             return self.cached(link)
         with self._reading[hash(group[0] if group else link) % _READ_LOCKS]:
-            node = self.get(link)
-            self._read_ahead(group)
-        return node
+            if link not in self.held:
+                self._read_ahead(group)
+            return self.get(link)
 
-    def _read_ahead(self, links: Iterable[Link]) -> None:
-        """Caches the nodes, as long as that pushes no other out. Damage is for those who need one to meet."""
-        with suppress(ForestDamaged, OSError):
-            for link in links:
-                if self._cache.room < 2 * self.node_size:
-                    return
-                if link not in self._cache:
-                    self._cache.add(link, self.read(link))
+    def _read_ahead(self, links: Sequence[Link]) -> None:
+        """Caches the leaves, as far as that pushes no other out. Damage is for those who need one to meet."""
+        cache = self._cache
+        wanted = [link for link in links if link not in cache.held][
+            : max(0, cache.room // self.node_size - 1)
+        ]
+        with suppress(OSError, ValueError):
+            files = self._disk.read_ahead([self._node_path(link.id) for link in wanted], self.node_size)
+            for link, data in zip(wanted, files, strict=True):
+                if larch.checksum(data) == link.checksum:
+                    cache.add(link, Leaf(data, self.key_size).compacted())
 
     def branch(self, link: Link) -> Branch:
         node = self.get(link)

@@ -82,7 +82,12 @@ class Leaf:
         else:
             lengths = b"".join([VALUE_LENGTH.pack(end - start) for start, end in pairwise(starts)])
         header = NODE_HEADER.pack(LEAF_MARKER, self.id, self._count)
-        return bytearray().join((header, self._keys or b"".join(self.keys), lengths, changed))
+        return bytearray().join((header, self._joined_keys(), lengths, changed))
+
+    def _joined_keys(self) -> bytes:
+        if self._keys is None and self._key_size == CHILD_ID.size:
+            return struct.pack(f">{self._count}Q", *range(self._first, self._first + self._count))
+        return self._keys or b"".join(self.keys)
 
     def _index_of(self, key: bytes) -> int | None:
         keys, size = self._keys, self._key_size
@@ -117,7 +122,7 @@ class Leaf:
         """All its keys, and all its values, which must be of that size."""
         if self._starts != range(0, value_size * self._count + 1, value_size):
             raise ValueError(f"the values of a leaf are not of {value_size} bytes")
-        return self._keys or b"".join(self.keys), self._values
+        return self._joined_keys(), self._values
 
     @property
     def weight(self) -> int:

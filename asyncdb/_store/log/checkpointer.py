@@ -24,9 +24,8 @@ OVERDUE = 1
 """At this many thresholds past its time, the backlog matters more than rest."""
 FAR_BEHIND = 3
 """At this many, commits wait. Nothing else bounds memory, and what an open after a kill must read."""
-REWRITTEN_PER_RECORD = 6
 LONGEST_INTERVAL = 8
-"""A checkpoint that would rewrite more entries for each record waits, for up to this many thresholds."""
+"""A checkpoint waits for as many records as it would copy unchanged entries, up to this many thresholds."""
 IDLE_SECONDS = 1.0
 """It stops waiting once there has been no commit for this long."""
 
@@ -128,8 +127,7 @@ class Checkpointer:
             self._interval = 1
             return
         rewritten = self._follower.index.entries_to_rewrite(self._tuning.node_size)
-        affordable = REWRITTEN_PER_RECORD * self._tuning.checkpoint_records
-        self._interval = min(max(1, rewritten // affordable), LONGEST_INTERVAL)
+        self._interval = min(max(1, rewritten // self._tuning.checkpoint_records), LONGEST_INTERVAL)
 
     def _wait_for_work(self) -> None:
         self._is_idle = False

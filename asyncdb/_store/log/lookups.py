@@ -99,7 +99,7 @@ class Lookups:
             return None
         try:
             encoded = segment.file.read_nowait(position, fs2.DATA.size + length)
-            return Revision(tid, fs2.decode_data(encoded, oid, length))
+            return tuple.__new__(Revision, (tid, fs2.decode_data(encoded, oid, length)))
         except (OSError, ValueError):
             # `load` meets the same failure, and reports it.
             raise WouldBlock from None

@@ -363,9 +363,10 @@ class OidIndex:
         return map(_KEY_AND_VALUE.unpack_from, repeat(entries), chain.from_iterable(offsets))
 
     def entries_to_rewrite(self, node_size: int) -> int:
-        """About how many entries lie in the leaves that the next checkpoint changes."""
+        """About how many unchanged entries lie in the leaves that the next checkpoint changes."""
         per_leaf = node_size // (ENTRY.size + VALUE_LENGTH.size)
-        return per_leaf * len({oid // per_leaf for oid in self.recent.copy()})
+        oids = list(self.recent)
+        return per_leaf * len({oid // per_leaf for oid in oids}) - len(oids)
 
     def on_checkpoint(self, checkpoint: Checkpoint) -> "OidIndex":
         """The same index, without the entries that a newer checkpoint covers."""

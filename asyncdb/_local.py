@@ -161,7 +161,8 @@ class LocalBackend:
     # Writing
 
     def lock(self) -> None:
-        self._need_write_access()
+        if self._options.read_only:
+            self._need_write_access()
         if not self._writer.is_locked:
             self._checkpointer.apply_back_pressure()
         try:
@@ -171,10 +172,8 @@ class LocalBackend:
 
     def append(self, transactions: Sequence[Logged], *, keep_lock: bool = False) -> None:
         writer = self._writer
-        segment = writer.head.segment
         try:
-            if transactions:
-                writer.append(transactions)
+            finished_segment = bool(transactions) and writer.append(transactions)
         except (OSError, StorageError) as error:
             # An error that is kept must not keep the segment open, or a pack could not free its space.
             for failure in filter(None, (error, error.__cause__)):
@@ -182,7 +181,6 @@ class LocalBackend:
             if isinstance(error, StorageError):
                 raise
             raise storage_error(f"write to {self.location}, so nothing was stored", error) from error
-        finished_segment = writer.head.segment != segment
         if not keep_lock:
             writer.unlock()
         self._checkpointer.poke(finished_segment=finished_segment)

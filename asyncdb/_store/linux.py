@@ -4,6 +4,7 @@ import os
 import struct
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -25,17 +26,21 @@ _STATX = struct.Struct("=I28xQQ88xII112x")
 _Statx: Any = _statx and ctypes.c_char * _STATX.size
 
 
-def stat_without_times(path: str) -> tuple[int, int, int] | None:
-    """The device, inode and size.
+def checker_of(path: str, file: os.stat_result) -> Callable[[int], bool] | None:
+    """Gives a test that is true only if the path leads to that file, and it has that many bytes.
 
-    Since Linux 6.13, a file whose times were asked for gets new ones at its very next write. The sync after
-    that write can then take half as long again.
+    Unlike `os.stat`, it does not ask for the times. Since Linux 6.13, a file whose times were asked for gets
+    new ones at its very next write, and the sync after that write can take half as long again.
     """
-    if _statx and not _statx(_AT_FDCWD, os.fsencode(path), 0, _INODE_AND_SIZE, found := _Statx()):
+    name, wanted = os.fsencode(path), (file.st_ino, os.major(file.st_dev), os.minor(file.st_dev))
+
+    def is_at_path(least_size: int) -> bool:
+        if _statx(_AT_FDCWD, name, 0, _INODE_AND_SIZE, found := _Statx()):
+            return False
         fields, inode, size, major, minor = _STATX.unpack(found)
-        if fields & _INODE_AND_SIZE == _INODE_AND_SIZE:
-            return os.makedev(major, minor), inode, size
-    return None
+        return not ~fields & _INODE_AND_SIZE and (inode, major, minor) == wanted and size >= least_size
+
+    return is_at_path if _statx else None
 
 
 class _Buffer(threading.local):

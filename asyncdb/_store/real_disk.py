@@ -15,7 +15,7 @@ import re
 import stat
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 from asyncdb._model import WouldBlock
 from asyncdb._store import linux, pacing
@@ -41,18 +41,19 @@ class _Descriptor:
     closes while another reads it keeps its number until that read is over, and no read lands on a newer file.
     """
 
-    __slots__ = ("__weakref__", "_number")
+    __slots__ = ("__weakref__", "number")
 
     def __init__(self, number: int) -> None:
-        self._number = number
+        self.number = number
+        """-1 once it is closed, which a read or a write refuses as `fileno` does."""
 
     def fileno(self) -> int:
-        if self._number < 0:
+        if self.number < 0:
             raise _closed_error()
-        return self._number
+        return self.number
 
     def close(self) -> None:
-        number, self._number = self._number, -1
+        number, self.number = self.number, -1
         if number >= 0:
             # An error here adds nothing: whatever had to last was synced, and the number is free anyway.
             with contextlib.suppress(OSError):
@@ -85,10 +86,10 @@ def _sync_contents(descriptor: _Descriptor) -> None:
 
 def _sync_fully(descriptor: _Descriptor) -> bool:
     """On macOS, fsync leaves the data in the drive's cache. False where there is nothing better."""
-    if not hasattr(fcntl, "F_FULLFSYNC"):
+    if "F_FULLFSYNC" not in vars(fcntl):
         return False
     try:
-        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+        fcntl.fcntl(descriptor, vars(fcntl)["F_FULLFSYNC"])
     except OSError as error:
         # Any other failure may have lost data, and a second sync would hide that.
         if error.errno not in _UNSUPPORTED:
@@ -101,16 +102,16 @@ class RealFile:
     def __init__(self, descriptor: _Descriptor, path: str) -> None:
         self._descriptor = descriptor
         self._path = path
-        self._identity: tuple[int, int] | None = None
+        self._is_at_path: Callable[[int], bool] | None = None
         self._mappings: list[mmap.mmap] = []
         self._ever_locked = False
 
     def read(self, offset: int, size: int) -> bytes:
         pacing.before_quick_call()
         descriptor = self._descriptor
-        data = os.pread(descriptor.fileno(), size, offset)
+        data = os.pread(descriptor.number, size, offset)
         while len(data) < size and (
-            more := os.pread(descriptor.fileno(), size - len(data), offset + len(data))
+            more := os.pread(descriptor.number, size - len(data), offset + len(data))
         ):
             data += more
         return data
@@ -119,13 +120,13 @@ class RealFile:
         if not _NOWAIT:
             raise WouldBlock
         descriptor = self._descriptor
-        if (data := linux.read_cached(descriptor.fileno(), offset, size)) is not None:
+        if (data := linux.read_cached(descriptor.number, offset, size)) is not None:
             return data
         buffer = bytearray(size)
         try:
-            count = os.preadv(descriptor.fileno(), (buffer,), offset, _NOWAIT)
+            count = os.preadv(descriptor.number, (buffer,), offset, _NOWAIT)
             # The read also stops short at a page that is not cached. Only at the end does another give 0.
-            if count < size and os.preadv(descriptor.fileno(), (bytearray(1),), offset + count, _NOWAIT):
+            if count < size and os.preadv(descriptor.number, (bytearray(1),), offset + count, _NOWAIT):
                 raise WouldBlock
         except OSError as error:
             if error.errno == errno.EBADF:
@@ -148,9 +149,9 @@ class RealFile:
 
     def write(self, offset: int, data: bytes | bytearray | memoryview) -> None:
         descriptor = self._descriptor
-        written = os.pwrite(descriptor.fileno(), data, offset)
+        written = os.pwrite(descriptor.number, data, offset)
         while written < len(data):
-            written += os.pwrite(descriptor.fileno(), memoryview(data)[written:], offset + written)
+            written += os.pwrite(descriptor.number, memoryview(data)[written:], offset + written)
 
     def size(self) -> int:
         descriptor = self._descriptor
@@ -178,14 +179,12 @@ class RealFile:
 
     def check_in_place(self, size: int) -> None:
         descriptor = self._descriptor
-        if self._identity is None:
-            own = os.fstat(descriptor.fileno())
-            self._identity = own.st_dev, own.st_ino
-        found = linux.stat_without_times(self._path)
-        if found is None and (status := _status_of(self._path, None)):
-            found = status.st_dev, status.st_ino, status.st_size
-        if found is None or found[:2] != self._identity or found[2] < size:
+        if self._is_at_path and self._is_at_path(size):
+            return
+        own, found = os.fstat(descriptor.fileno()), _status_of(self._path, None)
+        if found is None or not os.path.samestat(found, own) or found.st_size < size:
             raise replaced_error(self._path)
+        self._is_at_path = linux.checker_of(self._path, own)
 
     def lock(self, *, shared: bool = False, wait: bool = True) -> bool:
         self._ever_locked = True

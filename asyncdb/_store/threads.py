@@ -95,7 +95,8 @@ class Waiter(Generic[T]):
     def _next_signal(self) -> Awaitable[None]:
         # On asyncio a bare future is used: every commit waits here, and anyio's event costs four times more.
         if isinstance(self.home, asyncio.AbstractEventLoop):
-            self._signal = future = self.home.create_future()
+            future: asyncio.Future[None] = asyncio.Future(loop=self.home)
+            self._signal = future
             return future
         self._signal = event = anyio.Event()
         return event.wait()

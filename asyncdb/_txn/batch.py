@@ -115,7 +115,7 @@ class Batch:
         self._newest: dict[int, Cached | bytes] = {}
         """Bare data is not to be cached."""
         self._attribute_operations: list[Operation] = []
-        self._attributes_tid = 0
+        self._attributes_tid = self._hidden = 0
         self._uses_blocks = False
         ledger = self.newest(LEDGER_OID)
         self._ledger = decode_ledger(ledger and ledger.data)
@@ -182,6 +182,7 @@ class Batch:
                 newest[oid] = Cached(tid, data)
         if draft is not None:
             parts.validator.accepted(tid, extension)
+            self._hidden += bool(request.flags)
             for oid, (node, _) in draft.nodes.items():
                 newest[oid] = Cached(tid, records[oid], node)
             if ATTRIBUTES_OID in draft.nodes:
@@ -231,13 +232,17 @@ class Batch:
         before = keeper and parts.records.get_blocking(ATTRIBUTES_OID, self._base)
         if self._uses_blocks:
             parts.backend.blocks.sync()
-        parts.backend.append(self._logged, keep_lock=keep_lock or keeper is not None)
+        commits = parts.cache.committing = len(self._accepted) - self._hidden
+        try:
+            parts.backend.append(self._logged, keep_lock=keep_lock or keeper is not None)
+        finally:
+            parts.cache.committing = 0
         parts.validator.batch_is_durable()
         counts = parts.cache.counts
         counts.syncs += 1
+        counts.commits += commits
         for request, logged in zip(self._accepted, self._logged, strict=True):
             request.tid = logged.tid
-            counts.commits += not request.flags
             if request.blobs:
                 parts.blobs.uploads.committed(request.blobs)
         newest = {oid: cached for oid, cached in self._newest.items() if type(cached) is Cached}

@@ -78,6 +78,8 @@ class Cache:
         self._replaced_order: deque[int] = deque()
         self._replaced_capacity = capacity // REPLACED_SHARE
         self._commits_unswept = 0
+        self.committing = 0
+        """How many of the open transactions are in the batch that is being written, and read no more."""
         self._capacity = capacity
         self._decoded: OrderedDict[Cached, int] = OrderedDict()
         """Those that have a `node`, the oldest first, each with its size."""
@@ -188,20 +190,25 @@ class Cache:
             if self._commits_unswept >= max(SWEEP_EVERY, len(readers) // 2):
                 self._commits_unswept = 0
                 self._drop_replaced(min(readers.values(), default=transactions[0].tid))
+            has_readers = len(readers) > self.committing
             for tid, _, _, extension, oids, _ in transactions:
                 if extension and extension[0] & ENDS_PACK:
                     self.clear()
                     continue
                 for oid in oids:
-                    if cached := self.young.pop(oid, None) or self._old.pop(oid, None):
+                    cached = self.young.pop(oid, None) or self._old.pop(oid, None)
+                    if cached and has_readers:
                         size = OVERHEAD + len(cached.data)
                         self._size -= size
                         self._replaced_size += size + OVERHEAD
                         self._replaced.setdefault(oid, []).append((tid, cached))
                         self._replaced_order.append(oid)
+                    elif cached:
+                        self._size -= self._forget(cached)
             if self._replaced_size > self._replaced_capacity:
                 self._drop_replaced(0)
-            self._make_room()
+            if has_readers:
+                self._make_room()
             self._recent.committed(transactions)
 
     def skipped_to(self, tid: int) -> None:

@@ -87,8 +87,7 @@ class Writer:
     # For tasks
 
     def submit(self, job: Request | Reservation) -> None:
-        if self._storage.closed:
-            self._storage.check_open()
+        self._storage.check_open()
         self._arriving.put(job)
 
     def commit(self, request: Request) -> Awaitable[None]:
@@ -97,7 +96,9 @@ class Writer:
         A conflict is left in the request.
         """
         request.waiter = waiter = request.waiter or Waiter[None]()
-        self.submit(request)
+        if self._storage.closed:
+            self._storage.check_open()
+        self._arriving.put(request)
         return waiter.wait_out()
 
     async def locked(self, function: Callable[[], T]) -> T:
@@ -202,6 +203,16 @@ class Writer:
     def _commit(self, queue: deque[Any], *, keep_lock: bool) -> None:
         """Commits the requests at the front of `queue` as one batch."""
         began = time.monotonic()
+        # This thread holds no request by the wake, or it would free them all later, when they are cold.
+        retrying, finished = _to_wake(self._write_batch(queue, keep_lock))
+        self._gathering = min(time.monotonic() - began, LONGEST_GATHERING)
+        wake(retrying + finished)
+        self._storage.tell_listeners()
+        if retrying:
+            # A contended object can change once in each batch, but only if its next writer is in time.
+            let_run(retrying[0], self._gathering)
+
+    def _write_batch(self, queue: deque[Any], keep_lock: bool) -> list[Request]:
         requests = self._running = [queue.popleft()]
         try:
             batch = Batch(self._parts)
@@ -232,25 +243,7 @@ class Writer:
             self._running = []
             if not keep_lock:
                 self._backend.unlock()
-        self._gathering = min(time.monotonic() - began, LONGEST_GATHERING)
-        self._answer(requests)
-
-    def _answer(self, requests: list[Request]) -> None:
-        """Whoever is to try again is woken first, to be ahead of newcomers."""
-        retrying: list[Waiter[None]] = []
-        finished: list[Waiter[None]] = []
-        for request in requests:
-            request.is_done = True
-            if request.handover is not None and request.tid is not None:
-                retrying.append(request.handover)
-            if (waiter := request.waiter) is not None:
-                waiter.error = request.error
-                (finished if request.conflict is None else retrying).append(waiter)
-        wake(retrying + finished)
-        self._storage.tell_listeners()
-        if retrying:
-            # A contended object can change once in each batch, but only if its next writer is in time.
-            let_run(retrying[0], self._gathering)
+        return requests
 
     def _call(self, call: _Call) -> None:
         self._running = [self._waiting.popleft()]
@@ -323,6 +316,20 @@ class Writer:
             log.debug("A reservation was lost: %s", error)
             return False
         return True
+
+
+def _to_wake(requests: list[Request]) -> tuple[list[Waiter[None]], list[Waiter[None]]]:
+    """Those who are to try again, and so are woken first to be ahead of newcomers; and the others."""
+    retrying: list[Waiter[None]] = []
+    finished: list[Waiter[None]] = []
+    for request in requests:
+        request.is_done = True
+        if request.handover is not None and request.tid is not None:
+            retrying.append(request.handover)
+        if (waiter := request.waiter) is not None:
+            waiter.error = request.error
+            (finished if request.conflict is None else retrying).append(waiter)
+    return retrying, finished
 
 
 def _error_if_cancelled(waiter: Waiter[Any]) -> BusyError | None:

@@ -57,7 +57,7 @@ class Checkpointer:
         """Sets off what is due. The process that finishes a segment writes its index."""
         if finished_segment:
             self._indexes_due = True
-        if self._wanted.is_set() or not self._is_due():
+        if not self._is_due() or self._wanted.is_set():
             return
         if not self._tuning.background:
             self._work()

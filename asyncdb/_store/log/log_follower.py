@@ -87,7 +87,7 @@ class Follower:
         return self.head_file.attach() and not self.is_current()
 
     def is_ahead_of(self, head: Head) -> bool:
-        return _extent(self._head) > _extent(head)
+        return head is not self._head and _extent(self._head) > _extent(head)
 
     def check_in_place(self) -> None:
         """Raises an `OSError` if the database's path no longer leads to this log."""

@@ -161,9 +161,8 @@ class LogWriter:
         return self._head is not None
 
     def lock(self) -> None:
-        self._fuse.check()
-        if self._head is not None:
-            return
+        if self._fuse.cause or self._head is not None:
+            return self._fuse.check()
         try:
             self._lock.acquire()
             self._fuse.check()
@@ -189,10 +188,11 @@ class LogWriter:
     def close(self) -> None:
         self._lock.close()
 
-    def append(self, transactions: Sequence[Logged]) -> None:
+    def append(self, transactions: Sequence[Logged]) -> bool:
+        """True if it has finished a segment on the way."""
         self._fuse.check()
         head, follower = self.head, self._follower
-        if head.end >= self._segment_size and head.end > fs2.HEADER_SIZE:
+        if is_full := head.end >= self._segment_size and head.end > fs2.HEADER_SIZE:
             self.start_segment()
             head = self.head
         number, start = head.segment, head.end
@@ -227,6 +227,7 @@ class LogWriter:
         except OSError as error:
             raise self._fuse.blow("announce a commit", error) from error
         self._head = head
+        return is_full
 
     def start_segment(self) -> None:
         """Finishes the newest segment. Its index is written later, without the lock."""

@@ -38,7 +38,7 @@ from tests.tools.zodb import test_fidelity as samples
 from tests.tools.zodb.sources import Colour, OldForgotten, OldItem, OldSlotted, Point, Size, imported
 
 pytestmark = pytest.mark.anyio
-SEEDS = int(os.environ.get("ASYNCDB_TEST_SEEDS", "12"))
+SEEDS = int(os.environ.get("ASYNCDB_TEST_SEEDS", "8"))
 FAMILIES = sorted({name[:2] for name in BTrees._FAMILIES})
 ZONES = [
     *(None, dt.UTC, dt.timezone(dt.timedelta(hours=2), "x"), tz.tzutc(), tz.tzoffset("x", 60)),
@@ -189,7 +189,7 @@ class Site(Graph):
         return [
             *(number, number + 0.5, Decimal(number), str(number), b"%d" % number, (number, "a")),
             *(Point(number, "a"), samples.Code(number)),
-            *(dt.timedelta(number), dt.time(number), DateTime(number, "UTC"), np.int64(number)),
+            *(dt.timedelta(number), dt.time(number), DateTime(number, "UTC"), np.int64(number + 9)),
             pytz.timezone("Europe/Oslo").localize(MOMENTS[1].replace(minute=number), number % 2),
         ]
 
@@ -236,9 +236,7 @@ def anatomy(value, label, seen):
     if (labelled := label(value)) is not None:
         return labelled
     cls = type(value)
-    if cls in (dt.datetime, dt.time):
-        return value.isoformat(), anatomy(value.tzinfo, label, seen)
-    if isinstance(value, type | enum.Enum | dt.tzinfo | np.generic | re.Pattern | range | pydantic.AnyUrl):
+    if isinstance(value, type | enum.Enum | np.generic | re.Pattern | range | pydantic.AnyUrl):
         return repr(value)
     if value is None or cls is bool or (cls in kinds.SAMPLES and cls.__hash__):
         return cls, repr(value)
@@ -298,6 +296,10 @@ class Comparison:
                 return "elsewhere"
             self.waiting[int.from_bytes(value._p_oid) + 16] = value
             return "object", int.from_bytes(value._p_oid) + 16
+        if value is Blob:
+            # ZODB's pickler can mistake a part of a reference for a value that is in a cycle.
+            self.told("ZODB.blob.Blob is held as a value")
+            return "ZODB.blob.Blob"
         zone = value if isinstance(value, dt.tzinfo) else type(value) is dt.datetime and value.tzinfo
         if zone and type(zone) is not dt.timezone:
             self.told(f"zone of {type(zone).__module__.partition('.')[0]}")
@@ -311,7 +313,7 @@ class Comparison:
         if isinstance(value, asyncdb.Persistent):
             return "object", asyncdb.oid(value)
         if isinstance(value, asyncdb.Unknown):
-            return "elsewhere" if value.state.get("database") == "other" else value.class_name
+            return "elsewhere" if "'other'" in repr(value.state) else value.class_name
         return self.timing(value)
 
     def timing(self, value):

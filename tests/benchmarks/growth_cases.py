@@ -523,12 +523,12 @@ async def deep_conditions(db, n, folder):
 
 @case("query: a deep path", 1, is_at_limit=True)
 async def deep_path(db, n, folder):
-    await store(db, rows := table(0))
-    async with db.transaction() as tx:
-        (await tx.get(rows)).update({number: chain(n + 1) for number in range(100)})
+    rows = Table()
+    rows.update({number: chain(n + 1) for number in range(100)})
+    await store(db, rows)
     yield
     async with db.snapshot() as tx:
-        assert await (await tx.get(rows)).filter(**{"link__" * n + "number": 0}).count() == 100
+        assert await (await tx.root["it"]).filter(**{"link__" * n + "number": 0}).count() == 100
 
 
 @case("query: search one long text", 300)

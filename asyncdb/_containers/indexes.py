@@ -76,7 +76,7 @@ class Row(NamedTuple):
         held = self.held + sum(moves.values())
         if not held:
             return NO_ROW
-        if not moves:
+        if not moves or all(way > 0 and len(self.hints + key) > HINT_BYTES for key, way in moves.items()):
             return Row(held, postings, self.hints)
         keys = [key for key in self.hinted_keys() if key not in moves] if self.hints else []
         keys += [key for key, change in moves.items() if change > 0]

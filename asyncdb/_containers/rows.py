@@ -266,7 +266,12 @@ class Rows(Items):
             return decode_row(await self._stored(row_key(oid)))
         async with changed_rows(host).lock:
             overlay = await self._with_own_keys(host)
-            return decode_row(await overlay.get(row_key(oid))).moved(oid, overlay.pending.get(oid, {}), ())
+            row = decode_row(await overlay.get(row_key(oid)))
+            if moves := overlay.pending.get(oid):
+                old, row, overlay.pending[oid] = row, row.moved(oid, moves, row.postings), {}
+                for key, stored in row_writes(oid, old, row).items():
+                    overlay.write(key, stored)
+            return row
 
     async def _keys_holding(self, oid: int, most: int, candidates: list[bytes]) -> list[bytes]:
         keys: list[bytes] = []

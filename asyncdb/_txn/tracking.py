@@ -28,6 +28,7 @@ from datetime import date, time, timedelta, tzinfo
 from decimal import Decimal
 from enum import Enum
 from fractions import Fraction
+from functools import partial
 from operator import is_not
 from pathlib import PurePath
 from re import Pattern
@@ -50,7 +51,7 @@ Copied = tuple[Collection[object], tuple[object, ...]]
 # Objects begin to rest once a transaction has had this many looked at.
 FREE_LOOKS = 200
 # After so many comparisons, which cost about what one look does, it sees whether values are still held.
-COMPARISONS = 1024 if NATIVE else 64
+COMPARISONS = 4096 if NATIVE else 128
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range})
 # Values that cannot change, and objects, which are tracked on their own.
@@ -114,7 +115,8 @@ class Tracker:
         self._held: dict[int, tuple[Tracked, int]] = {}
         """Those that rest although the caller holds values of theirs, each with its number of `_copies`."""
         self._copies: dict[tuple[int, int], Copied] = {}
-        self._classes: set[type] = set()
+        self._classes: dict[type, set[str]] = {}
+        """Those that it watches, each with the fields that its instances have shown."""
         self._surprises: dict[int, int] = {}
         """By the position in the journal at which an object woke: how many changes it then showed."""
         self._escaped: Tracked | None = None
@@ -163,7 +165,7 @@ class Tracker:
             if (rest := _resting.get(id(each))) is not None and rest.tracker is self:
                 del _resting[id(each)]
         while self._classes:
-            _unwatch(self._classes.pop())
+            _unwatch(self._classes.popitem()[0])
 
     def _compare_held(self) -> None:
         if not self._held:
@@ -201,11 +203,13 @@ class Tracker:
             self._held[id(tracked)] = tracked, len(copies)
             self._copies.update(((id(tracked), number), each) for number, each in enumerate(copies))
         if isinstance(tracked, Persistent):
-            if type(tracked) not in self._classes:
-                self._classes.add(type(tracked))
-                _watch(type(tracked))
-            rest = _Rest(self, tracked, set(map(id, held)))
-            _watch_fields(type(tracked), rest.fields)
+            if (shown := self._classes.get(cls := type(tracked))) is None:
+                shown = self._classes[cls] = set()
+                _watch(cls)
+            rest = _Rest(self, tracked, set(map(id, held)) if held else ())
+            if not shown.issuperset(rest.fields):
+                shown.update(rest.fields)
+                _watch_fields(cls, rest.fields)
             _resting[id(tracked)] = rest
         return True
 
@@ -216,25 +220,40 @@ class _Rest:
     __slots__ = ("_copies", "_held", "_obj", "fields", "tracker")
 
     def __init__(self, tracker: Tracker, obj: Persistent, held: Collection[int]) -> None:
-        self.tracker, self._obj, self._held = tracker, obj, held or ()
-        self.renew()
+        self.tracker, self._obj, self._held = tracker, obj, held
+        self._renew()
 
-    def renew(self) -> None:
+    def allowing(self, code: Callable[..., object], *arguments: object) -> object:
+        """Runs a property or a hook for the database. It may keep its result in the object."""
+        was_unchanged = not self.changes()
+        try:
+            return code(*arguments)
+        finally:
+            if was_unchanged:
+                self._renew()
+
+    def _renew(self) -> None:
         self.fields = self._fields_now()
         parts: list[object] = [self.fields]
         _gather(parts, self.tracker.journal)
-        self._copies = dict(enumerate(_copies_of(each for each in parts[1:] if id(each) not in self._held)))
+        unheld = [each for each in parts[1:] if id(each) not in self._held]
+        self._copies = dict(enumerate(_copies_of(unheld))) if unheld else None
 
     def changes(self) -> int:
         before, now = self.fields, self._fields_now()
-        assigned = sum([before.get(name, ABSENT) is not value for name, value in now.items()])
-        return assigned + len(before.keys() - now.keys()) + bool(_outdated(self._copies))
+        in_place = bool(self._copies and _outdated(self._copies))
+        if list(before) == list(now):
+            return in_place + sum(map(is_not, before.values(), now.values()))
+        return in_place + sum(before.get(name, ABSENT) is not now.get(name, ABSENT) for name in before | now)
 
     def _fields_now(self) -> dict[str, object]:
+        layout, own = layout_of(type(self._obj)), _dict_of(self._obj)
+        if tuple(own) == layout.plain_names:
+            return own.copy()
         journal = self.tracker.journal
         was_looking, journal.looking = journal.looking, True
         try:
-            return layout_of(type(self._obj)).fields_of(self._obj)
+            return layout.fields_of(self._obj)
         finally:
             journal.looking = was_looking
 
@@ -340,18 +359,24 @@ def _watch(cls: type[Persistent]) -> None:
             _own_hooks[cls] = vars(cls)["__getattribute__"]
         inherited: Callable[..., object] = cls.__getattribute__
 
+        def read(self: Persistent, name: str) -> object:
+            try:
+                return inherited(self, name)
+            except AttributeError:
+                if (fallback := getattr(type(self), "__getattr__", None)) is None:
+                    raise
+                return fallback(self, name)
+
         def __getattribute__(self: Persistent, name: str) -> object:
             rest = _resting.get(id(self))
             if rest is None or name == "__class__" or name.startswith(INTERNAL_PREFIX):
                 pass
             elif not rest.tracker.journal.looking:
                 rest.tracker.wake(self)
-            elif not (name in rest.fields or name.startswith("__") or rest.changes()):
-                # An indexed property may keep its result in the object.
-                try:
-                    return inherited(self, name)
-                finally:
-                    rest.renew()
+            elif name == "__getstate__":
+                return partial(rest.allowing, inherited(self, name))
+            elif name not in rest.fields and not name.startswith("__"):
+                return rest.allowing(read, self, name)
             return inherited(self, name)
 
         type.__setattr__(cls, "__getattribute__", __getattribute__)

@@ -460,7 +460,7 @@ QUERIES = {
     "many alternatives": lambda rows, n: rows.filter(
         reduce(or_, (Q(number=number) for number in range(min(n // 5, 1000))), Q())
     ),
-    "an offset": lambda rows, n: rows.exclude(group=1).order_by("words").offset(n // 2).limit(n // 4),
+    "an offset": lambda rows, n: rows.all().exclude(group=1).order_by("words").offset(n // 2).limit(n // 4),
     "exists and explain": lambda rows, n: asyncio.gather(
         (query := rows.filter(words="none")).exists(), query.explain()
     ),

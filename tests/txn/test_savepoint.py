@@ -330,10 +330,19 @@ class Memoizing(asyncdb.Persistent):
     def double(self):
         return self.memo.setdefault(self.value, 2 * self.value)
 
+    def __getattr__(self, name):
+        if name != "triple":
+            raise AttributeError(name)
+        return self.memo.setdefault(-self.value, 3 * self.value)
 
-async def test_an_indexed_property_may_keep_its_result_in_a_long_transaction(db):
+    def __getstate__(self):
+        self.memo["state"] = state = {"value": self.value, "memo": {}}
+        return state
+
+
+async def test_properties_and_hooks_may_keep_their_results_in_a_long_transaction(db):
     async with db.transaction() as tx:
-        tx.root["rows"] = rows = asyncdb.Table(indexes=["double"])
+        tx.root["rows"] = rows = asyncdb.Table(indexes=["double", "triple"])
         rows["a"] = row = Memoizing(1)
         await many_savepoints(tx)
         row.value = 2

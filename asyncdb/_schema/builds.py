@@ -25,8 +25,11 @@ from asyncdb._query.find import warn_of_new_order
 from asyncdb._schema.fills import DeletePostings, Listing, ListInRows, Overtaken, WritePostings, entry_for
 from asyncdb._schema.steps import Steps, rows_in
 
-ROWS_AT_ONCE = 256
-POSTINGS_AT_ONCE = 256
+# A table of so many rows is indexed in one commit.
+SMALL = 256
+# Either step keeps the writers waiting for some milliseconds. Beside them, each also costs several waits.
+ROWS_AT_ONCE = 1024
+POSTINGS_AT_ONCE = 384
 # A batch of rows ends early at this many postings.
 MOST_LISTED = 4096
 # So many postings are sorted together. It bounds the memory, and what a kill can waste.
@@ -58,7 +61,7 @@ async def _should_rebuild(rows: Rows, index: Index) -> bool:
 
 
 async def _is_small(rows: Rows) -> bool:
-    return (await cast(Host, rows.host).node(rows.tree)).count <= ROWS_AT_ONCE
+    return (await cast(Host, rows.host).node(rows.tree)).count <= SMALL
 
 
 def _redeclared(facts: Basis) -> Basis:

@@ -357,7 +357,7 @@ def _watch(cls: type[Persistent]) -> None:
             return
         if "__getattribute__" in vars(cls):
             _own_hooks[cls] = vars(cls)["__getattribute__"]
-        inherited: Callable[..., object] = cls.__getattribute__
+        inherited: Callable[..., Any] = cls.__getattribute__
 
         def read(self: Persistent, name: str) -> object:
             try:

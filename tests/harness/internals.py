@@ -263,6 +263,7 @@ def has_after_commit_calls(tx):
 def use_small_steps(monkeypatch):
     """A table of a few dozen rows is then built, migrated and swept in many commits, and at once."""
     for name, value in {
+        "builds.SMALL": 4,
         "builds.ROWS_AT_ONCE": 4,
         "builds.POSTINGS_AT_ONCE": 5,
         "builds.RUN": 12,

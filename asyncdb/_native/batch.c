@@ -84,6 +84,7 @@ PyTypeObject CachedType = {
 
 typedef struct {
     uint64_t segment, start, end, last_tid, boundary;
+    bool is_last;
     PyObject *previous, *pieces, *summaries, *tids, *starts, *oids, *entries;
 } Layout;
 
@@ -101,7 +102,8 @@ static int add_entries(Layout *layout, PyObject *const *outline)
         write_big(entry + 16, layout->segment, 4);
         write_big(entry + 20, PyLong_AsUnsignedLongLong(position), 8);
         write_big(entry + 28, PyLong_AsUnsignedLongLong(PyList_GET_ITEM(outline[5], i)), 4);
-        if (PyList_Append(layout->oids, oid) < 0 || PyDict_SetItem(layout->previous, oid, position) < 0)
+        if (PyList_Append(layout->oids, oid) < 0
+            || (!layout->is_last && PyDict_SetItem(layout->previous, oid, position) < 0))
             return -1;
     }
     return 0;
@@ -154,6 +156,7 @@ KERNEL_FUNCTION(lay_out)
         && (layout.starts = PyList_New(0)) && (layout.oids = PyList_New(0))
         && (layout.entries = PyByteArray_FromStringAndSize(NULL, 0));
     for (Py_ssize_t i = 0; is_fine && i < PyList_GET_SIZE(args[0]); i++) {
+        layout.is_last = i == PyList_GET_SIZE(args[0]) - 1;
         PyObject *transaction = Py_NewRef(PyList_GET_ITEM(args[0], i));
         PyObject *position = PyLong_FromUnsignedLongLong(layout.end);
         PyObject *arguments[] = {transaction, pending, position, args[3], previous_of};

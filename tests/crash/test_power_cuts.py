@@ -123,5 +123,6 @@ def test_the_harness_notices_a_new_segment_whose_folder_is_not_synced():
 @pytest.mark.slow
 def test_the_harness_notices_seals_that_are_not_checked(monkeypatch):
     monkeypatch.setattr(fs2, "NATIVE", False)
+    monkeypatch.setattr("asyncdb._store.log.log_writer.NATIVE", False)
     monkeypatch.setattr(fs2, "seal", lambda *parts: 0)
     assert_is_caught("not as it was made|a read at .* is wrong")

@@ -22,9 +22,9 @@ REST_AFTER_FAILURE = 2.0
 SHORTEST_REST = 0.01
 OVERDUE = 1
 """At this many thresholds past its time, the backlog matters more than rest."""
-FAR_BEHIND = 3
+FAR_BEHIND = 2
 """At this many, commits wait. Nothing else bounds memory, and what an open after a kill must read."""
-LONGEST_INTERVAL = 8
+LONGEST_INTERVAL = 4
 """A checkpoint waits for as many records as it would copy unchanged entries, up to this many thresholds."""
 IDLE_SECONDS = 1.0
 """It stops waiting once there has been no commit for this long."""

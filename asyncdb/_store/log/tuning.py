@@ -11,8 +11,8 @@ MIB = 1024 * KIB
 class Tuning(NamedTuple):
     alignment: int = fs2.DEFAULT_ALIGNMENT
     """Of new segments: log2 of the alignment in super-words."""
-    checkpoint_records: int = 8192
-    checkpoint_bytes: int = 8 * MIB
+    checkpoint_records: int = 16_384
+    checkpoint_bytes: int = 16 * MIB
     """A checkpoint is due after this many records or bytes of log, which an open after a kill must read."""
     checkpoint_wait: float = 5.0
     """The seconds that commits wait for a checkpoint that is far behind, before they go on without it."""

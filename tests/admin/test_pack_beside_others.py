@@ -18,10 +18,11 @@ pytestmark = pytest.mark.anyio
 
 
 @pytest.fixture(params=["same client", pytest.param("other client", marks=pytest.mark.slow)])
-async def beside(request, db, location):
+async def beside(request, db, location, monkeypatch):
     if request.param == "same client":
         yield db
     else:
+        internals.tune(monkeypatch, pin_seconds=0.02)  # Each pack waits for this client to move its pin.
         async with asyncdb.open(location) as other:
             yield other
 

@@ -26,6 +26,7 @@ CONSTANTS = {
     "most_worker_threads": "asyncdb._store.threads.MAX_WORKERS",
     "seconds_before_wait_warning": "asyncdb._store.lock_waits.WARN_AFTER",
     "shortest_run_timeout": "asyncdb._store.lock_waits.SHORTEST_TIMEOUT",
+    "pin_seconds": "asyncdb._store.storage.PIN_INTERVAL",
     "heartbeat_seconds": "asyncdb._txn.batch.HEARTBEAT_INTERVAL",
     "recent_commits_bytes": "asyncdb._txn.conflicts.MIN_CAPACITY",
     "recent_commits_bytes_per_transaction": "asyncdb._txn.conflicts.ROOM_PER_TRANSACTION",

@@ -49,6 +49,16 @@ async def test_a_busy_key_follows_each_change_and_older_snapshots_do_not(db):
                 assert seen == (7, "replaced", None)
 
 
+async def test_a_replaced_record_stays_cached_for_a_snapshot_that_can_see_it(db, monkeypatch):
+    await fill(db, 10)
+    async with db.snapshot() as old:
+        for number in range(40):
+            async with db.transaction() as tx:
+                (await (await tx.root["cells"])[7]).value = -number
+        loaded = internals.watch_loads(db, monkeypatch)
+        assert (await value_under(old, 7), loaded) == (7, set())
+
+
 async def test_a_busy_key_follows_another_open_database(tmp_path):
     async with asyncdb.open(tmp_path) as db, asyncdb.open(tmp_path) as other:
         await fill(db)

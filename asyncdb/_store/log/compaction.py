@@ -31,7 +31,7 @@ from asyncdb._store.reachability import BATCH, RESERVED, OidTable, references, r
 
 ATTEMPTS = 3
 """If commits keep linking garbage back in, the last attempt keeps it all, and so cannot be outrun."""
-WRITE_EVERY = MIB
+WRITE_EVERY = 4 * MIB
 SYNC_EVERY = 32 * MIB
 """One large sync would hold up the commits' own."""
 ROOM_PER_RECORD = 160

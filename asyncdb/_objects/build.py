@@ -6,7 +6,7 @@ This is the only place where stored data leads to a call: of a standard type, or
 import copy
 import enum
 from collections import Counter
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from asyncdb import _record as record_format
 from asyncdb._errors import ClassError
@@ -52,6 +52,19 @@ class Builder(Walker):
         for name, item in node.items():
             if type(item) not in SCALARS:
                 fields[name] = self.visit(item)
+        return fields
+
+    def shared_state(self, node: Any) -> Any:
+        """A state that other values may hold too. If a cycle has left it half made, it is finished first."""
+        fields = self.state(node)
+        if type(node) is tuple and node[0] == "dict" and type(fields) is dict and not fields:
+            # One whose keys are no scalars is filled only once all its parts are made.
+            parts = list(map(self.visit, node[1]))
+            fields.update(zip(parts[::2], parts[1::2], strict=True))
+        elif type(node) is dict and (held := self.made.setdefault(id(node), fields)) is not fields:
+            self.exact = False
+            cast(dict[object, object], held).update(fields)
+            return held
         return fields
 
     def items(self, node: list[Any]) -> object:
@@ -129,7 +142,7 @@ class Builder(Walker):
         form = state.get(PICKLED) if type(state) is dict else None
         if shape is None or (form == "attribute" and not issubclass(shape.cls, enum.Enum)):
             unknown = self.made[id(node)] = unknown_value(name, None, version)
-            describe(unknown, name, self.state(state), version)
+            describe(unknown, name, self.shared_state(state), version)
             return unknown
         if name.startswith(WHOLE):
             return (self._whole if form is None else self._by_steps)(node, shape, version, state)
@@ -147,7 +160,9 @@ class Builder(Walker):
         blank = shape.blank()
         if blank is not None:
             self.made[id(node)] = blank
-        state = self.state(state)
+        # An upgrade may change the dict that it is given.
+        is_shared = shape.shares_state and form is None and version == naming.version
+        state = self.shared_state(state) if is_shared else self.state(state)
         if has_only_state:
             state = joined_model(state)
         if version != naming.version:
@@ -186,7 +201,7 @@ class Builder(Walker):
         except Exception as error:
             raise misfit(naming.name, error) from error
         built = {key: self.visit(part) for key, part in parts.items() if key not in ("value", "state")}
-        built["state"] = self.state(parts["state"]) if rest is None else rest.get("state", {})
+        built["state"] = self.shared_state(parts["state"]) if rest is None else rest.get("state", {})
         try:
             shape.finish_whole(value, built)
         except Exception as error:
@@ -205,7 +220,8 @@ class Builder(Walker):
                     dict.update(value, fresh)
                 return value
             if version == shape.naming.version:
-                finish(value, nodes, self.visit)
+                state = nodes.get("state")
+                finish(value, nodes, lambda part: (self.shared_state if part is state else self.visit)(part))
                 return value
             parts = {key: self.visit(part) for key, part in nodes.items() if key != PICKLED}
             arguments = [copy.copy(parts.get(key)) for key in ARGUMENTS]

@@ -6,6 +6,7 @@
 references and blobs into numbers and back. The C kernel does each in one step, for the states that it knows.
 """
 
+import sys
 from collections.abc import Collection
 from contextlib import suppress
 from functools import lru_cache
@@ -94,19 +95,24 @@ def encode(
 
     A record that might not load is tried first, unless it is the `stored` one or `strict` is off.
     """
+    shared = False
     if type(subject) is Cell:
         name, version, state = VALUE, 1, subject.value
     elif type(subject) is UnknownObject:
-        name, version, state = subject.class_name, version_of(subject), subject.state
+        name, version, state, shared = subject.class_name, version_of(subject), subject.state, True
     else:
         layout = layout_of(type(subject))
         name, version = layout.naming.name, layout.naming.version
         state = taken_apart(layout.state_of, subject)
-    if NATIVE and (record := kernel.dump_record(name, version, state, refer, Persistent)):
+        if layout.gets_state and layout.sets_state:
+            # A dict that the hook did not just make may be held by a value within it.
+            unheld: dict[str, object] = {}
+            shared = sys.getrefcount(state) > sys.getrefcount(unheld)
+    if NATIVE and not shared and (record := kernel.dump_record(name, version, state, refer, Persistent)):
         return record, None
     whole: Collection[str] = ()
     while True:
-        record, flattener = dump_state(name, version, state, refer, blob_source, whole)
+        record, flattener = dump_state(name, version, state, refer, blob_source, whole, shared)
         if flattener is None or not flattener.needs_trial:
             return record, flattener
         if not flattener.doubtful and (record == stored or not strict):
@@ -123,14 +129,22 @@ def encode(
 
 
 def dump_state(
-    name: str, version: int, state: object, refer: Refer, blob_source: BlobSource, whole: Collection[str]
+    name: str,
+    version: int,
+    state: object,
+    refer: Refer,
+    blob_source: BlobSource,
+    whole: Collection[str],
+    shared: bool = False,
 ) -> tuple[bytes, Flattener | None]:
     """The record, untried, and the flattener if the state needed one."""
     if pickling.is_simple(state):
         return _header(name, version) + pickling.dump_simple(state), None
     flattener = Flattener(refer, blob_source, whole)
     try:
-        data = pickling.dump_tree(flattener.flatten(state) if name == VALUE else flattener.state(state))
+        data = pickling.dump_tree(
+            flattener.flatten(state) if name == VALUE else flattener.state(state, 0, shared)
+        )
     except RecursionError:
         raise too_deep(type(state)) from None
     if flattener.oids or flattener.blobs:
@@ -176,7 +190,7 @@ def load_record(record: bytes, of_object: bool, targets: Targets) -> tuple[str, 
     if simple:
         return name, version, tree, True
     builder = Builder(targets, record)
-    return name, version, builder.state(tree) if of_object else builder.visit(tree), builder.exact
+    return name, version, builder.shared_state(tree) if of_object else builder.visit(tree), builder.exact
 
 
 class _Unloaded:

@@ -109,11 +109,18 @@ class Flattener:
             self._hashes and (self._hashes_references or (self._has_instances and self._shares))
         )
 
-    def state(self, state: Any, depth: int = 0) -> object:
-        """An instance's state. As a dict of fields, it is the instance's own and shared with nothing."""
-        if type(state) is dict and SCALARS.issuperset(map(type, state)):
-            return self._fill_dict({}, state, depth, ".{}")
-        return self.flatten(state, depth)
+    def state(self, state: Any, depth: int = 0, shared: bool = False) -> object:
+        """An instance's state. A dict of fields is the instance's own, unless it may be `shared`."""
+        if type(state) is not dict or not SCALARS.issuperset(map(type, state)):
+            return self.flatten(state, depth)
+        if shared and id(state) in self._nodes:
+            return self._met_again(state)
+        return self._fill_dict(self._remember(state, {}) if shared else {}, state, depth, ".{}")
+
+    def _is_half_filled(self, state: dict[object, object]) -> bool:
+        """Whether this dict is being flattened, so that a load would hand it to a hook unfinished."""
+        node: Any = self._nodes.get(id(state), [None])[0]
+        return node is not None and (len(node) if type(node) is dict else len(node[1]) // 2) < len(state)
 
     def flatten(self, value: Any, depth: int = 0) -> object:
         cls = type(value)
@@ -241,7 +248,7 @@ class Flattener:
         if version is None:
             return name, self._fill_list([], value.state, depth, True)
         node = self._remember(value, (name, version, []))
-        node[2].append(self.state(value.state, depth + 1))
+        node[2].append(self.state(value.state, depth + 1, shared=True))
         return node
 
     def _class(self, cls: type) -> object:
@@ -271,11 +278,14 @@ class Flattener:
         if is_whole:
             # Its base may hash the contents, and its hooks may be new to this form.
             self.runs_user_code = True
-            holder.append(self._whole_state(taken_apart(shape.whole_state_of, value), depth + 1))
+            holder.append(self._whole_state(shape, taken_apart(shape.whole_state_of, value), depth + 1))
             return node
         shared_before, self._shares = self._shares, False
         try:
-            holder.append(self.state(taken_apart(shape.state_of, value), depth + 1))
+            state = taken_apart(shape.state_of, value)
+            if shape.runs_user_code and type(own := state.get("state")) is dict and self._is_half_filled(own):
+                raise _HoldsItself(id(value))
+            holder.append(self.state(state, depth + 1, shape.shares_state))
         except _HoldsItself as cycle:
             if cycle.args[0] != id(value):
                 raise
@@ -310,11 +320,11 @@ class Flattener:
         self._shares = True
         return node
 
-    def _whole_state(self, parts: dict[str, object], depth: int) -> object:
+    def _whole_state(self, shape: Shape, parts: dict[str, object], depth: int) -> object:
         """Its parts are no fields, so they are left out of the path in a refusal."""
-        flatten = self.flatten
+        flatten, shared = self.flatten, shape.whole is not None and shape.whole.layout.sets_state
         return {
-            flatten(key): self.state(part, depth) if key == "state" else flatten(part, depth - 1)
+            flatten(key): self.state(part, depth, shared) if key == "state" else flatten(part, depth - 1)
             for key, part in parts.items()
         }
 

@@ -6,6 +6,7 @@ attrs and pydantic are known by what they leave on a class, so that asyncdb need
 import copy
 import dataclasses
 import functools
+import logging
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -23,6 +24,8 @@ ATTRS_HASH = "_attrs_cached_hash"
 GENERATED_HOOKS = ("_dataclass_getstate", "_dataclass_setstate", "slots_getstate", "slots_setstate")
 
 ABSENT: Final = object()
+
+log = logging.getLogger("asyncdb")
 
 _set_attribute = object.__setattr__
 
@@ -43,6 +46,16 @@ def has_own_hook(cls: type, name: str, base: type = object) -> bool:
     if module_of(hook) in ("asyncdb._objects.persistent", "pydantic.main", "pydantic.root_model"):
         return False
     return not hasattr(hook, "__code__") or hook.__code__.co_name not in GENERATED_HOOKS
+
+
+@functools.lru_cache(maxsize=1024)
+def warn_of_deleted(cls: type, name: str) -> None:
+    """A load cannot tell a field that was deleted from one that the class has gained since."""
+    log.warning(
+        "A %s is stored without its field %r, so a load will give it the default. To store that it has no "
+        "value, assign None in place of deleting it.",
+        *(cls.__qualname__, name),
+    )
 
 
 class Interceptor:
@@ -83,6 +96,8 @@ class Layout:
         self._has_dict = cls.__dictoffset__ != 0
         self._defaults = declared_defaults(cls)
         self._slots: dict[str, MemberDescriptorType] = {}
+        self._covered: dict[str, MemberDescriptorType] = {}
+        """The slots whose names a subclass has given a default, which moves those fields to `__dict__`."""
         # `Box[int](...)` leaves `__orig_class__` on the instance.
         self._cached = {"__orig_class__", ATTRS_HASH}
         for each in reversed(cls.__mro__):
@@ -99,6 +114,7 @@ class Layout:
         self._plain = self._has_dict and not (
             issubclass(cls, SimpleNamespace)
             or self._all_slots
+            or self._covered
             or self.gets_state
             or self.sets_state
             or self._caches_hash
@@ -110,12 +126,15 @@ class Layout:
         for name in list(namespace):
             if (member := member_of([base], name)) is ABSENT:
                 continue
+            if name in self._slots and self._has_dict and not hasattr(type(member), "__set__"):
+                self._covered[name] = self._slots.pop(name)
             if isinstance(member, functools.cached_property):
                 self._cached.add(name)
             elif isinstance(member, MemberDescriptorType):
                 if not with_slots or name == "__dict__" or name.startswith(INTERNAL_PREFIX):
                     continue
                 self._slots[name] = member
+                self._covered.pop(name, None)
                 # attrs turns each cached property of a slotted class into a slot.
                 if "__attrs_attrs__" in namespace and name not in declared:
                     self._cached.add(name)
@@ -135,7 +154,7 @@ class Layout:
             except AttributeError:
                 continue
         if self._has_dict:
-            fields.update(self.without_volatile(vars(instance)))
+            fields |= {k: v for k, v in vars(instance).items() if not (k in fields or self.is_volatile(k))}
         return fields
 
     def state_of(self, instance: Any) -> object:
@@ -145,15 +164,40 @@ class Layout:
             if tuple(fields) != self._checked[0]:
                 fields = self.without_volatile(fields)
                 self._note_checked(fields)
+                self._check_fields(instance, fields)
             return fields
         if not self.gets_state:
-            return self.fields_of(instance)
+            self._check_fields(instance, fields := self.fields_of(instance))
+            # As with pickle, a `__setstate__` may make its state the `__dict__` that several instances share.
+            is_own = self.sets_state and self._has_dict and fields.keys() == instance.__dict__.keys()
+            return instance.__dict__ if is_own else fields
         state = instance.__getstate__()
         if type(state) is dict:
             return self.stored_part(instance, state)
         if self.sets_state:
             return state
         return self.without_volatile(_as_fields(state))
+
+    def _check_fields(self, instance: object, fields: dict[str, object]) -> None:
+        """That a load will put each where it is now, and add none."""
+        if self._has_dict and (self._slots or self._covered):
+            own = instance.__dict__
+            twice = [name for name, slot in self._covered.items() if _is_set(slot, instance)]
+            for name in self._slots.keys() & own.keys():
+                is_set = _is_set(self._slots[name], instance)
+                if own[name] is not fields[name] or not (is_set or self.sets_state):
+                    twice.append(name)
+            if twice:
+                raise ValueError(
+                    f"{min(twice)!r} names both a slot and a key of its __dict__, and a load would keep only "
+                    "one. Assign it as an attribute, or rename one of the two"
+                )
+        for name in () if self.sets_state else self._defaults.keys() - fields.keys():
+            # A default that stands on the class is what the instance shows already.
+            if (name in self._slots or member_of(self.cls.__mro__, name) is ABSENT) and not self.is_volatile(
+                name
+            ):
+                warn_of_deleted(self.cls, name)
 
     def fill(self, instance: Any, state: Any) -> bool:
         """Gives a blank instance its state. True if `state_of` is sure to give the same state back."""
@@ -165,12 +209,7 @@ class Layout:
         if self._caches_hash:
             object.__setattr__(instance, ATTRS_HASH, None)
         if self.sets_state:
-            try:
-                instance.__setstate__(state)
-            except Exception:
-                # pickle does not call it for no state, so it need not expect that.
-                if state is not None:
-                    raise
+            self._call_setstate(instance, state)
         else:
             self.set_fields(instance, state)
         for name, default in self._defaults.items():
@@ -180,6 +219,24 @@ class Layout:
             return False
         self._note_checked(state)
         return list(self.fields_of(instance)) == list(state)
+
+    def _call_setstate(self, instance: Any, state: Any) -> None:
+        try:
+            instance.__setstate__(state)
+        except Exception:
+            # The hook may expect only what pickle gives it: no call for no state, and the slots apart.
+            is_fields = type(state) is dict and not self.gets_state
+            if state is None or (is_fields and not state):
+                return
+            slots = {name: state[name] for name in state if name in self._slots} if is_fields else None
+            if not slots:
+                raise
+            with suppress(Exception):
+                instance.__setstate__(
+                    ({name: state[name] for name in state if name not in slots} or None, slots)
+                )
+                return
+            raise
 
     def set_fields(self, instance: object, state: object) -> None:
         """A field that the class no longer has room for is dropped."""
@@ -219,23 +276,22 @@ class Layout:
     def _has_field(self, instance: object, name: str) -> bool:
         if name not in self._all_slots:
             return name in getattr(instance, "__dict__", ())
-        try:
-            self._all_slots[name].__get__(instance)
-        except AttributeError:
-            return False
-        return True
+        return _is_set(self._all_slots[name], instance)
 
     def without_volatile(self, fields: dict[str, object]) -> dict[str, object]:
         return {name: value for name, value in fields.items() if not self.is_volatile(name)}
 
     def stored_part(self, instance: object, state: dict[str, object]) -> dict[str, object]:
-        """Of what a hook gave. To a `__setstate__`, a key that is no attribute is data, by any name."""
+        """Of what a hook gave. To a `__setstate__`, a key that is no attribute is data, by any name.
+
+        If that is all of it, it is the very dict, which other values may hold too.
+        """
         if not self.sets_state:
             return self.without_volatile(state)
         kept = {k: v for k, v in state.items() if not (self.is_volatile(k) and self._has_field(instance, k))}
         if PICKLED in kept:
             raise ValueError(f"the key {PICKLED!r} is reserved")
-        return kept
+        return state if len(kept) == len(state) else kept
 
     def _note_checked(self, fields: dict[str, object]) -> None:
         if (
@@ -246,6 +302,14 @@ class Layout:
             interned: dict[str, object] = dict.fromkeys(map(sys.intern, fields))
             self.plain_names = names = tuple(interned)
             self._checked = names, interned
+
+
+def _is_set(slot: MemberDescriptorType, instance: object) -> bool:
+    try:
+        slot.__get__(instance)
+    except AttributeError:
+        return False
+    return True
 
 
 def by_position(names: Sequence[str], values: Sequence[object]) -> dict[str, object]:

@@ -5,13 +5,23 @@ import collections
 import copyreg
 import enum
 import functools
+import logging
+import sys
 import types
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from asyncdb._objects.imported import UNSET, is_positional, pickled_model
-from asyncdb._objects.layout import VOLATILE_PREFIX, Layout, by_position, has_own_hook, pydantic_defaults
+from asyncdb._objects.layout import (
+    VOLATILE_PREFIX,
+    Layout,
+    by_position,
+    has_own_hook,
+    pydantic_defaults,
+    warn_of_deleted,
+)
 from asyncdb._objects.registry import generic_origin, naming_of
 from asyncdb._objects.standard import BY_TYPE
 from asyncdb._objects.whole import Whole, base_of
@@ -43,6 +53,10 @@ USED_BY_REDUCE = frozenset(
     | {"append", "extend", "update", "items", "keys"}
 )
 
+CACHES = (dict, weakref.WeakValueDictionary)
+
+log = logging.getLogger("asyncdb")
+
 
 class Shape:
     """An instance is made blank and then filled, or if `blank` gives `None`, by `make`.
@@ -57,6 +71,8 @@ class Shape:
     """Whether only a trial can tell that `make` accepts what `state_of` gave."""
     has_own_reduce = False
     """Whether the class itself says what its state is."""
+    shares_state = False
+    """Whether a dict that is its state goes to a `__setstate__`, which may keep it."""
     upgrades_contents = False
     """Whether an `upgrade` is given only the "value" of the whole form, which is like the usual state."""
 
@@ -130,15 +146,35 @@ class Fields(Shape):
         # The `__getstate__` of a standard base, such as `UUID`, knows nothing of a subclass's attributes.
         base = base_of(cls) or object
         self._inherits_hook = self._layout.gets_state and not has_own_hook(cls, "__getstate__", base)
+        self.shares_state = self._layout.sets_state
+        self._has_new = self._may_intern = self.cls.__new__ is not object.__new__
 
     def state_of(self, value: object) -> object:
-        return self._layout.state_of(value)
+        state = self._layout.state_of(value)
+        if self._may_intern and not (type(state) is dict and not state):
+            # One instance speaks for its class, since the search takes as long as the cache is.
+            self._may_intern = False
+            if _is_interned(value):
+                log.warning(
+                    "The __new__ of %s hands out instances that it keeps, but a stored one loads as a copy. "
+                    "To load it through __new__, give the class a __getnewargs__.",
+                    self.cls.__qualname__,
+                )
+        return state
 
     def blank(self) -> object:
-        return object.__new__(self.cls)
+        """With no hooks all that `__new__` made is stored, so it need not run again. Hooks may rely on it."""
+        unheld = object.__new__(self.cls)
+        if self._has_new and (self._layout.gets_state or self._layout.sets_state):
+            with suppress(Exception):
+                made = self.cls.__new__(self.cls)
+                # Filling one that the class keeps would change it for every transaction.
+                if type(made) is self.cls and sys.getrefcount(made) == sys.getrefcount(unheld):
+                    return made
+        return unheld
 
     def make(self, blank: object, state: object) -> tuple[object, bool]:
-        if type(state) is dict and not state and self.cls.__new__ is not object.__new__:
+        if type(state) is dict and not state and self._has_new:
             # A sentinel has nothing but its identity, which its `__new__` keeps.
             with suppress(TypeError):
                 if type(made := self.cls.__new__(self.cls)) is self.cls and not self._layout.fields_of(made):
@@ -147,6 +183,19 @@ class Fields(Shape):
 
     def leaves_out(self, value: object) -> bool:
         return self._inherits_hook and self.whole is not None and self.whole.has_attributes(value)
+
+
+def _is_interned(value: object) -> bool:
+    """Whether its class, or a global that `__new__` names, holds it or a dict with it."""
+    new = type(value).__new__
+    names = getattr(getattr(new, "__code__", None), "co_names", ())
+    holders = [vars(cls).get(name) for cls in type(value).__mro__ for name in names]
+    holders += [new.__globals__.get(name) for name in names]
+    return any(
+        each is value
+        for holder in holders
+        for each in (list(holder.values()) if isinstance(holder, CACHES) else [holder])
+    )
 
 
 class Model(Shape):
@@ -170,6 +219,13 @@ class Model(Shape):
     def _joined(self, value: Any, extra: dict[str, object] | None) -> dict[str, object]:
         fields = vars(value)
         state = {name: fields[name] for name in self._fields if name in fields}
+        for name in () if len(state) == len(self._fields) else self._defaults.keys() - state.keys():
+            warn_of_deleted(self.cls, name)
+        for name in (
+            self._private_defaults.keys() - (value.__pydantic_private__ or ()) if self._private else ()
+        ):
+            if not name.startswith(VOLATILE_PREFIX):
+                warn_of_deleted(self.cls, name)
         unset = [name for name in state if name not in value.__pydantic_fields_set__]
         state.update(extra or ())
         for name, private in (value.__pydantic_private__ or {}).items():
@@ -378,6 +434,11 @@ class Reduced(Shape):
             )
         if type(state) is dict:
             state = self._layout.stored_part(value, state)
+            if not self.has_own_reduce and not has_own_hook(
+                self.cls, "__setstate__", base_of(self.cls) or object
+            ):
+                # A standard type's `__setstate__` keeps no dict.
+                state = state.copy()
             # An exception gives its empty dict only once something has looked at it.
             if not state and isinstance(value, BaseException) and not self._layout.gets_state:
                 state = None

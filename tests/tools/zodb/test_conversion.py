@@ -44,6 +44,28 @@ async def items(mapping):
     return [item async for item in mapping.items()]
 
 
+async def test_a_state_that_holds_itself_is_kept(tmp_path, location, monkeypatch):
+    class OldKeeper(OldItem):
+        def __getstate__(self):
+            return self.data
+
+    @asyncdb.register(aliases=[f"{__name__}.OldKeeper"])
+    class Keeper(asyncdb.Persistent):
+        def __setstate__(self, state):
+            self.data = state
+
+    OldKeeper.__qualname__ = "OldKeeper"
+    monkeypatch.setitem(globals(), "OldKeeper", OldKeeper)
+    data = {}
+    data["parents"] = [data]
+    with zodb_root(tmp_path / "Data.fs") as root:
+        root["item"] = OldKeeper(data=data)
+    await imported(tmp_path / "Data.fs", location)
+    async with asyncdb.open(location) as db, db.snapshot() as tx:
+        data = (await tx.root["item"]).data
+    assert data["parents"][0] is data
+
+
 async def test_cycles_and_sharing_are_kept(tmp_path, location):
     shared = PersistentList([1])
     with zodb_root(tmp_path / "Data.fs") as root:

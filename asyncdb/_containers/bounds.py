@@ -1,11 +1,14 @@
-"""Refusing a bound that cannot be compared with the stored times.
+"""Telling of a bound or a prefix that cannot be compared with what is stored.
 
-Each kind of key sorts apart, so a str, a number or a time of another kind would match all of them or none.
-Where keys of several kinds are stored, a bound may well be meant to choose among them, and passes.
+Each kind of key sorts apart, so a bound of another kind would match all of them or none. Where keys of
+several kinds are stored, it may well be meant to choose among them, and passes. Where one kind is, its own
+may only be absent just now, so it gets a warning. Over times it is nearly always a mistake, and is refused.
 """
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 from asyncdb import _limits
@@ -22,7 +25,17 @@ TIME_KINDS = {
     keys.DURATION: ("timedelta", "timedelta(seconds=60)"),
 }
 """By tag, each with its name and an example."""
+OTHER_KINDS = {
+    keys.TEXT: "str",
+    keys.BYTES: "bytes",
+    keys.UNIQUE_ID: "UUID",
+    keys.MEMBER: "enum",
+    keys.OBJECT: "object",
+    TUPLE: "tuple",
+}
 ALL_TIMES = bytes([min(TIME_KINDS)]), bytes([max(TIME_KINDS) + 1])
+
+log = logging.getLogger("asyncdb")
 
 
 def is_checked(tag: int) -> bool:
@@ -36,34 +49,61 @@ def clashes(bound: int, stored: int) -> bool:
 
 
 def mismatch(what: str, bound: int, stored: int) -> TypeError:
-    plain = {keys.TEXT: "str", keys.BYTES: "bytes"}.get(bound, "number")
     kind, example = TIME_KINDS[stored]
     return TypeError(
-        f"{what} ({TIME_KINDS[bound][0] if bound in TIME_KINDS else plain}) cannot be compared with the "
+        f"{what} ({_name_of(bound)}) cannot be compared with the "
         f"stored {kind}s. Give a bound of their kind, such as `{example}`."
     )
 
 
-async def check_bound(view: View[Any], prefix: bytes, bound: bytes, found: Sequence[bytes]) -> None:
+def kind_in(tag: int) -> int:
+    """One tag for all numbers."""
+    return keys.ZERO if keys.MINUS_INFINITY <= tag <= keys.INFINITY else tag
+
+
+def _name_of(tag: int) -> str:
+    return TIME_KINDS[tag][0] if tag in TIME_KINDS else OTHER_KINDS.get(tag, "number")
+
+
+@lru_cache(maxsize=1024)
+def warn_of_mismatch(tree: int, what: str, bound: int, stored: int) -> None:
+    """Once for each container."""
+    log.warning(
+        "%s is of the kind %s, and all that it was compared with in container %d is of another, such as %s. "
+        "So it matches all of those or none. Give it the kind of what is stored.",
+        *(what, _name_of(bound), tree, _name_of(stored)),
+    )
+
+
+async def check_bound(
+    view: View[Any], prefix: bytes, bound: bytes, found: Sequence[bytes], is_prefix: bool = False
+) -> None:
     """For a scan of keys under `prefix`. The first that it `found` usually shows that all is well."""
-    for at in _parts_of(bound) if bound[0] == TUPLE else (0,):
-        start, tag = prefix + bound[:at], bound[at]
+    for at in (0, *_parts_of(bound)) if bound[0] == TUPLE else (0,):
+        start, kind = prefix + bound[:at], kind_in(bound[at])
         first = found[0][len(start)] if found and found[0].startswith(start) else NONE
-        if (first > NONE and not clashes(tag, first)) or not is_checked(tag) or _is_lowest(bound, at):
+        if kind == NONE or kind_in(first) == kind:
             continue
         least = await _outermost_kind(view, start, reverse=False)
-        if clashes(tag, least) and least == await _outermost_kind(view, start, reverse=True):
-            raise mismatch("A bound", tag, least)
+        if least in (NONE, kind) or least != await _outermost_kind(view, start, reverse=True):
+            continue
+        if kind < least and not is_prefix and _is_lowest(bound, at):
+            continue
+        if is_checked(kind) and clashes(kind, least) and not is_prefix:
+            raise mismatch("A bound", kind, least)
+        warn_of_mismatch(view.tree, "A prefix" if is_prefix else "A bound", kind, least)
 
 
 def _is_lowest(bound: bytes, at: int) -> bool:
-    """Programs give these to mean "from the start", and rightly get every time."""
-    return len(bound) <= _limits.KEY and keys.read_key(bound, at)[0] in ("", -math.inf)
+    """Programs give these to mean "from the start", and rightly get every key of a later kind."""
+    return (
+        is_checked(bound[at]) and len(bound) <= _limits.KEY and keys.read_key(bound, at)[0] in ("", -math.inf)
+    )
 
 
 async def _outermost_kind(view: View[Any], start: bytes, reverse: bool) -> int:
     found, _ = await Scan(view, start + bytes([NONE + 1]), start + END, reverse, is_read=False).take(1)
-    return found[0][len(start)] if found else NONE
+    return kind_in(found[0][len(start)]) if found else NONE
 
 
 def _parts_of(key: bytes) -> Iterator[int]:

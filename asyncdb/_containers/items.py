@@ -10,6 +10,7 @@ from asyncdb._containers.edits import Edit
 from asyncdb._containers.host import Host, UnawaitedLookup
 from asyncdb._containers.keys import (
     END,
+    NEVER_STORED,
     decode_key,
     encode_bound,
     encode_key,
@@ -55,6 +56,7 @@ class Span(NamedTuple):
     limit: int | None
     given: Sequence[tuple[object, bytes]] = ()
     """The bounds as the caller gave them, each with its encoding."""
+    prefix: object = None
 
 
 def check_limit(limit: int | None) -> None:
@@ -132,7 +134,7 @@ class Items(View[Item]):
         if after is not None:
             given.append((after, encoded := encode_bound(after, self.key_oid)))
             low, high = (low, min(high, encoded)) if reverse else (max(low, encoded + b"\0"), high)
-        return Span(low, high, reverse, limit, given)
+        return Span(low, high, reverse, limit, given, prefix)
 
     async def check_key(self, key: object) -> None:
         """A table refuses one of its rows in place of a key."""
@@ -269,6 +271,8 @@ class Items(View[Item]):
         for bound, encoded in span.given:
             await self.check_key(bound)
             await check_bound(self, b"", encoded, batch[0])
+        if span.prefix is not None and not batch[0] and (encoded := self.encode(span.prefix)) != NEVER_STORED:
+            await check_bound(self, b"", encoded, (), is_prefix=True)
         while batch[0]:
             if is_fixed:
                 scan.step(batch[0][-1])

@@ -229,7 +229,7 @@ async def _from_rows(
             value = values[-1]
             if path is None or (value is not None and value is not EMPTY):
                 group[1].add(value)
-    run.warn_if_wasteful()
+    run.warn()
     return groups
 
 

@@ -8,7 +8,7 @@ from itertools import chain
 from typing import Any
 
 from asyncdb._containers import keys
-from asyncdb._containers.bounds import TIME_KINDS, is_checked
+from asyncdb._containers.bounds import kind_in
 from asyncdb._containers.fields import (
     EMPTY,
     MANY_VALUED,
@@ -88,8 +88,8 @@ class Matcher:
     """Makes the tests of one run of a query. They raise `Unloaded` where a path meets a reference."""
 
     def __init__(self) -> None:
-        self.kinds_met: dict[tuple[Path, int], set[int]] = {}
-        """For each path with a bound, and the bound's kind: the kinds of time that it met."""
+        self.kinds_met: dict[tuple[Path, int, bool], set[int]] = {}
+        """By a path, the kind of its bound or text, and whether that is a bound: the kinds that it met."""
 
     def all_of(self, conditions: Sequence[Condition]) -> Test:
         return _every([self.test(each) for each in conditions])
@@ -159,23 +159,33 @@ class Matcher:
             return self._within(lookup)
         test, kind = TEXT_TESTS[lookup.operator], str if isinstance(lookup.operand, str) else bytes
         operand = lookup.operand.casefold() if lookup.operator.startswith("i") else lookup.operand
-        return lambda value: isinstance(value, kind) and test(value, operand)
+        tag = keys.TEXT if kind is str else keys.BYTES
+        met = self.kinds_met.setdefault((lookup.path, tag, False), set())
+
+        def text_test(value: Any) -> bool:
+            if isinstance(value, kind):
+                met.add(tag)
+                return test(value, operand)
+            if not met and (key := key_of(value)) is not None and key != NULL:
+                met.add(kind_in(key[0]))
+            return False
+
+        return text_test
 
     def _within(self, lookup: Lookup) -> Test:
         (bound,), compare, span = operands(lookup), COMPARISONS[lookup.operator], span_of(lookup)
         alike = type(bound) if type(bound) in ALIKE else None
-        met = None
-        if span is not None and is_checked(kind := span[0][0]):
-            alike = None if kind in TIME_KINDS else alike
-            met = self.kinds_met.setdefault((lookup.path, kind), set())
+        kind = keys.NONE if span is None else kind_in(span[0][0])
+        met = self.kinds_met.setdefault((lookup.path, kind, True), set())
 
         def within(value: Any) -> object:
             if type(value) is alike:
+                met.add(kind)
                 return compare(value, bound)
             if span is None or (key := key_of(value)) is None:
                 return _in_python(compare, value, bound)
-            if met is not None and key[0] in TIME_KINDS:
-                met.add(key[0])
+            if key != NULL:
+                met.add(kind_in(key[0]))
             return span[0] <= key < span[1]
 
         return within

@@ -122,7 +122,7 @@ class Query(Generic[V]):
                 yield obj
                 host.check_open()
             size = min(2 * size, BATCH)
-        run.warn_if_wasteful()
+        run.warn()
 
     @needs_await
     async def first(self) -> V | None:
@@ -267,7 +267,7 @@ class Query(Generic[V]):
             return None, []
         run.host.check_writable()
         oids = await _each_once(run, await run.rows(ordered=False))
-        run.warn_if_wasteful()
+        run.warn()
         return run, oids
 
     def _refuse_window(self, call: str) -> None:
@@ -395,7 +395,7 @@ async def _each_once(run: Run, source: Source) -> list[int]:
 
 
 async def _objects(run: Run, oids: Sequence[int]) -> list[Any]:
-    run.warn_if_wasteful()
+    run.warn()
     objects = []
     for at in range(0, len(oids), BATCH):
         objects += await run.objects(oids[at : at + BATCH])

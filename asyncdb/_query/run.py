@@ -7,11 +7,19 @@ from contextlib import suppress
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from asyncdb._containers.bounds import ALL_TIMES, clashes, is_checked, mismatch
+from asyncdb._containers.bounds import (
+    ALL_TIMES,
+    TIME_KINDS,
+    clashes,
+    is_checked,
+    kind_in,
+    mismatch,
+    warn_of_mismatch,
+)
 from asyncdb._containers.definitions import Definitions, Index
 from asyncdb._containers.fields import NoSuchField, Path, values_at
 from asyncdb._containers.host import Host
-from asyncdb._containers.keys import END, NONE
+from asyncdb._containers.keys import END, NEVER_STORED, NONE
 from asyncdb._containers.rows import LackingField, Rows
 from asyncdb._containers.view import Scan, View
 from asyncdb._objects.persistent import Persistent, get_oid, txn_of
@@ -97,7 +105,7 @@ class Run:
                 self._unusable.append(index)
                 self._planner.leave_out(index)
                 return await self.plan(order, need, next_field)
-            await self._check_indexed_times(access)
+            await self._check_indexed_kinds(access)
         return plan
 
     async def _mend(self, index: Index) -> bool:
@@ -126,7 +134,7 @@ class Run:
         need = spec.offset + min(each for each in (spec.limit, most, sys.maxsize) if each is not None)
         source = await self._matches(False, None if need >= sys.maxsize else need, None)
         found = await operators.skip(source, need)
-        self.warn_if_wasteful()
+        self.warn()
         return max(found - spec.offset, 0)
 
     async def objects(self, oids: Sequence[int]) -> list[Any]:
@@ -214,7 +222,7 @@ class Run:
             results = await self.reader.apply(test, oids)
             self._examined += len(oids)
             self._kept += sum(map(bool, results))
-            await self._check_times_met()
+            await self._check_kinds_met()
             return results
 
         return check
@@ -231,7 +239,7 @@ class Run:
             # A check before this one has counted these rows already, as examined and as kept.
             self._examined += 0 if is_counted else len(oids)
             self._kept += sum(map(bool, results)) - (len(oids) if is_counted else 0)
-            await self._check_times_met()
+            await self._check_kinds_met()
             return results
 
         return check
@@ -281,25 +289,38 @@ class Run:
         share = min(need / matches, 1) if is_ordered and need is not None else 1
         return await self._planner.size(plan) * share * POSTING_COST < matches
 
-    # A bound matches only values of its own kind, so over times of another it would match nothing.
+    # A bound matches only values of its own kind, so over values of another it would match nothing.
 
-    async def _check_times_met(self) -> None:
-        for (path, kind), met in self._matcher.kinds_met.items():
-            if met and kind not in met:
-                await self._check_kind(path, kind, min(met))
+    async def _check_kinds_met(self) -> None:
+        for (path, kind, is_bound), met in self._matcher.kinds_met.items():
+            if is_bound and is_checked(kind) and kind not in met and (times := met & TIME_KINDS.keys()):
+                await self._check_kind(path, kind, min(times))
 
-    async def _check_indexed_times(self, access: Access) -> None:
+    async def _check_indexed_kinds(self, access: Access) -> None:
         for lookup in access.used if access.index else ():
-            span = span_of(lookup) if lookup.operator in BOUNDS else None
-            if span is None or not is_checked(kind := span[0][0]):
+            is_bound = lookup.operator in BOUNDS
+            span = span_of(lookup) if is_bound or lookup.operator == "startswith" else None
+            if span is None or span[0] == NEVER_STORED:
                 continue
+            kind, others = kind_in(span[0][0]), list[int]()
             for head in islice(access.heads(access.fields.index("__".join(lookup.path))), BATCH):
                 if await self.view.has_any(*(head + each for each in kind_of(span[0]))):
                     break
-                times = Scan(self.view, head + ALL_TIMES[0], head + ALL_TIMES[1], is_read=False)
-                if found := (await times.take(1))[0]:
-                    await self._check_kind(lookup.path, kind, found[0][len(head)])
+                if is_bound and is_checked(kind) and (other := await self._first_kind(head, *ALL_TIMES)):
+                    await self._check_kind(lookup.path, kind, other)
                     break
+                if not others and (other := await self._first_kind(head, bytes([NONE + 1]), END)):
+                    others.append(other)
+            else:
+                if others:
+                    self._warn_of_kind(lookup.path, kind, others[0])
+
+    async def _first_kind(self, head: bytes, low: bytes, high: bytes) -> int | None:
+        found, _ = await Scan(self.view, head + low, head + high, is_read=False).take(1)
+        return kind_in(found[0][len(head)]) if found else None
+
+    def _warn_of_kind(self, path: Path, kind: int, other: int) -> None:
+        warn_of_mismatch(self.view.tree, f"The condition on {'__'.join(path)!r}", kind, other)
 
     async def _check_kind(self, path: Path, kind: int, other: int) -> None:
         """Some rows have a time of another kind. That is an error unless any row has a value that fits."""
@@ -327,7 +348,11 @@ class Run:
             return None
         return f"`await table.add_index({index})`"
 
-    def warn_if_wasteful(self) -> None:
+    def warn(self) -> None:
+        """At its end."""
+        for (path, kind, _), met in self._matcher.kinds_met.items():
+            if met and kind not in met and (path, kind) not in self._kinds_checked:
+                self._warn_of_kind(path, kind, min(met))
         if self._examined <= MANY_ROWS or 10 * self._kept >= self._examined:
             return
         conditions = " and ".join(map(describe, self._early + self._late)) or "every row"

@@ -316,7 +316,7 @@ def _conditions(conditions: Mapping[str, object] | None, fields: dict[str, objec
             'find takes the values of indexed fields, as in `table.find(city="Oslo")`, and no function. '
             "To test every row, write `await table.filter(test)`."
         )
-    if conditions and not hasattr(conditions, "keys"):
+    if not hasattr(conditions, "keys") and (conditions or not isinstance(conditions, list | tuple)):
         raise TypeError(
             f'find takes the values of indexed fields, as in `table.find(city="Oslo")`, not a '
             f"{type(conditions).__name__}. To look up a key, use `await table.get(key)`."

@@ -18,6 +18,7 @@ import pytest
 
 import asyncdb
 from asyncdb import Counter, Map, Range, Table, _limits
+from asyncdb._containers.bounds import warn_of_mismatch
 from tests.shop import Abort, Item, User, listed, put
 
 pytestmark = pytest.mark.anyio
@@ -278,6 +279,61 @@ async def test_a_bound_of_another_kind_than_the_stored_times_is_refused(db, held
             == 1
         )
         assert await listed(users.find(city="Rome", age=Range(bound))) == []
+
+
+@pytest.mark.parametrize(
+    ("held", "bound"),
+    [("2026", AWARE), (1774958400, DAY), (5, "5"), (5, ""), ("5", 5), (b"a", "a"), ((1, 2), 1), (1, (1, 2))],
+)
+async def test_a_bound_of_another_kind_than_all_that_is_stored_is_warned_of(db, caplog, held, bound):
+    users = table_of([User(None, "Oslo", held), User(None, "Oslo")], indexes=["age"])
+    await put(db, users=users, plain=table_of([User(None, "Oslo", held)]), m=Map({held: 1}))
+    async with db.transaction() as tx:
+        users, plain, m = [await tx.root[name] for name in ("users", "plain", "m")]
+
+        async def warnings_for(value):
+            counts = []
+            for scan in (
+                lambda: users.find(age=Range(value)),
+                lambda: users.filter(age__gte=value),
+                lambda: plain.filter(age__lt=value),
+                lambda: m.keys(stop=value),
+            ):
+                warn_of_mismatch.cache_clear()
+                caplog.clear()
+                await listed(scan())
+                await listed(scan())
+                counts.append(caplog.text.count("Give it the kind of what is stored"))
+            return counts
+
+        assert await warnings_for(held) == [0] * 4
+        assert await warnings_for(bound) == [1] * 4
+        m[bound] = users["x"] = plain["x"] = User(None, "Rome", bound)
+        assert await warnings_for(bound) == [0] * 4
+
+
+@pytest.mark.parametrize("held", [AWARE, DAY, 2026, b"2026", ("2026", 1), "1999"])
+async def test_a_prefix_of_another_kind_than_all_that_is_stored_is_warned_of(db, caplog, held):
+    users = table_of([User(None, "Oslo", held)], indexes=["age"])
+    await put(db, users=users, plain=table_of([User(None, "Oslo", held)]), m=Map({held: 1}))
+    async with db.snapshot() as tx:
+        users, plain, m = [await tx.root[name] for name in ("users", "plain", "m")]
+        for scan in (
+            m.keys(prefix="2026"),
+            users.filter(age__startswith="2026"),
+            plain.filter(age__startswith="2026"),
+            plain.filter(age__icontains="2026"),
+        ):
+            warn_of_mismatch.cache_clear()
+            caplog.clear()
+            assert await listed(scan) == []
+            assert ("Give it the kind of what is stored" in caplog.text) != (held == "1999")
+
+
+@pytest.mark.parametrize("key", ["", 0, b""])
+async def test_find_takes_no_empty_key_for_no_conditions(key):
+    with pytest.raises(TypeError, match="To look up a key"):
+        await table_of([User(None, "Oslo")]).find_one(key)
 
 
 async def test_a_container_takes_no_attributes(db):

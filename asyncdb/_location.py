@@ -45,6 +45,7 @@ KEYWORDS = (
     r"host|hostaddr|port|dbname|user|service|server|passfile|options|ssl\w+|gssencmode|channel_binding"
     r"|connect_timeout|client_encoding|application_name|target_session_attrs|keepalives\w*"
 )
+SERVICES = r"postgres(?:ql)?|pg|pgsql|mysql|mariadb|mssql|oracle|mongodb|rediss?|zeo|s3a?|gs|az|https?|memory"
 
 KINDS = f'A location is the path of a folder, such as "shop.db", or "{MEMORY}", or a postgresql:// URL.'
 MISTAKES = {
@@ -59,12 +60,17 @@ MISTAKES = {
     r"^[\w+.-]+:/|^(?://)?[^/]*:[^/]*@|\?\w+=|^(?:(?:localhost|[\d.]{7,}):\d+|[\w.-]+:[56]432)(?:/|$)": (
         f"The location looks like part of a URL. {KINDS}"
     ),
+    rf"^(?:jdbc:)?(?:{SERVICES})(?:\+\w+)?:": f"The location looks like a URL without its //. {KINDS}",
     r"^([\"']).*\1$|^[\u2018\u201c].*[\u2019\u201d]$": "The location has quotes around it. Leave them out.",
     r"^\$[a-z_]|/\$(?-i:[A-Z_]+)(?:/|$)|\$[{(]|(?:^|/)%[a-z_]\w*%": (
         "The location has a variable that nothing expanded. Give its value."
     ),
     r"^(?-i:[A-Z][A-Z0-9_]+)=": "The location starts with the name of a variable. Give only its value.",
     r"^~": "The location starts with ~, but names no known user's home folder. Give the whole path.",
+    r"/~/": (
+        "The location has ~ in its middle, where it is not the home folder. Start the location with ~/, and "
+        "do not join it to another path or make it absolute first."
+    ),
     r"[\x00-\x1f\x7f]|^\u200b|\u200b$": (
         "The location has a line break or another control character in it. Take that out."
     ),

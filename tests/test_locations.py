@@ -36,6 +36,11 @@ MISTAKES = {
     "localhost:5433/shop": "part of a URL",
     "db.example.org:5432/shop": "part of a URL",
     "shop.db?mode=ro": "part of a URL",
+    "postgresql:shop": "without its //",
+    "jdbc:postgresql:shop": "without its //",
+    "s3:bucket/shop": "without its //",
+    "data/~/shop.db": "~ in its middle",
+    "./~/shop.db": "~ in its middle",
     "~nobody-of-this-name/shop.db": "home folder",
     "data\n/shop.db": "line break",
     "\n": "blank",
@@ -91,7 +96,9 @@ async def test_a_database_under_the_literal_name_opens_with_a_warning(tmp_path, 
     assert len(databases(tmp_path)) == 1
 
 
-@pytest.mark.parametrize("name", ["12:30.db", "year=2026/a.db", "ada@example.org", "a~", "./file:1", "./~"])
+@pytest.mark.parametrize(
+    "name", ["12:30.db", "year=2026/a.db", "ada@example.org", "a~", "./file:1", "./s3:x", "./~"]
+)
 async def test_an_unusual_name_is_still_a_name(tmp_path, name):
     async with asyncdb.open(":memory:") as db:
         await db.backup(name)

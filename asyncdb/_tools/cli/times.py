@@ -93,6 +93,8 @@ def _ago(text: str, now: datetime) -> datetime | None:
         raise ValueError(f"the m in {text!r} could be minutes or months. Write min or mo.")
     seconds = months = 0.0
     for number, unit in terms:
+        if re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", number) and SECONDS.get(unit) != 1:
+            raise ValueError(f"{number} could have a fraction or thousands. Write it without the separator.")
         amount = 1 if number.isalpha() else float(number)
         seconds += amount * SECONDS.get(unit, 0)
         months += amount * MONTHS.get(unit, 0)

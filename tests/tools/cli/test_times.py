@@ -72,6 +72,8 @@ SPELLINGS = {
 REFUSALS = {
     "01/02/2026": "2026-01-02 or 2026-02-01",
     "01/02/26": "day, month and year",
+    "1.500 days": "fraction or thousands",
+    "P1,500D": "fraction or thousands",
     "6m": "minutes or months",
     "1y 2m 3d 4h": "minutes or months",
     "Mon Mar 1 2026": "is a Sunday",

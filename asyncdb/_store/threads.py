@@ -173,16 +173,22 @@ class Callback(Waiter[None]):
         self._function()
 
 
-def wake(waiters: Iterable[Waiter[Any]]) -> None:
-    """Any thread may call it. Each loop is disturbed once, however many of its tasks wait."""
+def wake(waiters: Iterable[Waiter[Any]]) -> "threading.Lock | None":
+    """Any thread may call it. Each loop is disturbed once, however many of its tasks wait.
+
+    It gives a lock that is held until another thread's loop has got round to them.
+    """
     by_home: dict[Any, list[Waiter[Any]]] = defaultdict(list)
     for waiter in waiters:
         by_home[waiter.home].append(waiter)
+    untaken = None
     for home, group in by_home.items():
         if home is running_asyncio():
             _deliver(group)
         else:
-            _call_soon(home, _resume, group)
+            (untaken := threading.Lock()).acquire()
+            _call_soon(home, _resume, group, untaken)
+    return untaken
 
 
 def let_run(woken: Waiter[Any], seconds: float) -> None:
@@ -204,13 +210,14 @@ def _call_soon(home: Any, function: Callable[..., object], *arguments: object) -
         return  # That loop has ended, and nobody is left to tell.
 
 
-def _resume(waiters: list[Waiter[Any]]) -> None:
+def _resume(waiters: list[Waiter[Any]], untaken: "threading.Lock") -> None:
     """Once one has to wait for the loop's next pass, so do the rest, which keeps their order."""
     remaining = iter(waiters)
     try:
         while (waiter := next(remaining, None)) and waiter.resume():
             pass
     finally:
+        untaken.release()
         _deliver(remaining)
 
 

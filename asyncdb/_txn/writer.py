@@ -1,13 +1,16 @@
 """Group commit, on a thread of its own: no cancellation can reach the lock or a batch under way.
 
-Commits that arrive while the disk is busy form the next batch. A lone commit never waits for company;
-only after a conflict does the next batch wait a moment, for the retry.
+Commits that arrive while the disk is busy form the next batch. So do those that arrive while the event loop is
+too busy to take the last batch's answers: it could not take theirs either, and each batch costs it several
+hand-overs of the GIL. A lone commit never waits for company. After a conflict the next batch waits a moment,
+for the retry.
 
 Only this thread decides what becomes of a job. A cancelled task marks its waiter, and goes on waiting for the
 answer. If the job has to wait for the lock, the thread sees the mark and drops it, with nothing stored.
 """
 
 import logging
+import threading
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterable
@@ -28,6 +31,8 @@ MAX_BATCH_BYTES = 32 * 1024**2
 CANCEL_CHECK = 0.1
 # The next batch waits for retries no longer than the last one took, and at most this many seconds.
 LONGEST_GATHERING = 0.005
+# And it waits at most this long for the loop to take the last one's answers.
+LONGEST_LAG = 0.01
 
 log = logging.getLogger("asyncdb")
 
@@ -81,6 +86,8 @@ class Writer:
         self._has_waited = self._gave_up = False
         self._gathering = 0.0
         """How long the next batch may wait for the retries that have just been woken."""
+        self._untaken: "threading.Lock | None" = None
+        """Held until the loop has taken the last batch's answers."""
         self._stopping = False
         self._thread = start_thread("writer", self._run)
 
@@ -129,6 +136,9 @@ class Writer:
                     self._collect(None)
                 elif isinstance(waiting[0], Reservation) and waiting[0].is_over:
                     waiting.popleft()
+                elif self._untaken is not None:
+                    self._untaken.acquire(timeout=LONGEST_LAG)
+                    self._untaken = None
                 elif self._lock():
                     job = waiting[0]
                     if isinstance(job, Request):
@@ -206,7 +216,7 @@ class Writer:
         # This thread holds no request by the wake, or it would free them all later, when they are cold.
         retrying, finished = _to_wake(self._write_batch(queue, keep_lock))
         self._gathering = min(time.monotonic() - began, LONGEST_GATHERING)
-        wake(retrying + finished)
+        self._untaken = wake(retrying + finished)
         self._storage.tell_listeners()
         if retrying:
             # A contended object can change once in each batch, but only if its next writer is in time.

@@ -14,7 +14,7 @@
 /* What Python has told us of, in the order of overrides.py. */
 enum { TXN, COUNTS, PERSISTENT, CONTAINER, MAP, ITEMS, READS, LOOKUP, CLASS_COUNT };
 enum { CONTAINERS = CLASS_COUNT, PLAIN_CLASSES, MISSING, INSTANCE_SIZE, LIMITS, NAME_OF, CLOCK, GIVEN_COUNT };
-static PyObject *given[GIVEN_COUNT], *no_arguments;
+static PyObject *given[GIVEN_COUNT];
 #define CLASS(which) ((PyTypeObject *)given[which])
 #define IS(object, which) PyObject_TypeCheck(object, CLASS(which))
 
@@ -39,7 +39,7 @@ static PyObject *given[GIVEN_COUNT], *no_arguments;
 #define AS_METHOD(cls, method, arity) PyObject *method;
 static struct { SLOTS(AS_OFFSET) } offsets;
 static struct { NAMES(AS_NAME) } names;
-static struct { METHODS(AS_METHOD) PyObject *__new__; } python;
+static struct { METHODS(AS_METHOD) } python;
 
 /* The object must be of the slot's class. An empty slot gives NULL. */
 #define SLOT(object, slot) (*(PyObject **)((char *)(object) + offsets.slot))
@@ -185,9 +185,8 @@ static PyObject *new_instance(PyTypeObject *cls, PyObject *oid, PyObject *txn)
 {
     if (!PyType_IsSubtype(cls, CLASS(PERSISTENT)))
         return NULL;
-    /* A stored one gets a whole dict, so it needs no room for fields. */
-    PyObject *obj =
-        txn == Py_None ? PyBaseObject_Type.tp_new(cls, no_arguments, NULL) : cls->tp_alloc(cls, 0);
+    /* Not `object.__new__`, which would make room for fields. It gets a whole dict of them. */
+    PyObject *obj = cls->tp_alloc(cls, 0);
     if (obj) {
         SET(obj, _asyncdb_oid, oid);
         SET(obj, _asyncdb_txn, txn);
@@ -493,16 +492,6 @@ static PyObject *in_python(
     }
 METHODS(AS_TWIN)
 
-static PyObject *twin___new__(
-    PyObject *Py_UNUSED(self), PyObject *const *args, Py_ssize_t count, PyObject *keys)
-{
-    PyTypeObject *cls = count && PyType_Check(args[0]) ? (PyTypeObject *)args[0] : NULL;
-    PyObject *obj = NULL;
-    if (cls && cls->tp_init != PyBaseObject_Type.tp_init && gave(of_layout(cls, names.cls), args[0]))
-        obj = new_instance(cls, Py_None, Py_None);
-    return obj || PyErr_Occurred() ? obj : PyObject_Vectorcall(python.__new__, args, (size_t)count, keys);
-}
-
 #define DEFINITION(method) \
     {#method, (PyCFunction)(void (*)(void))twin_##method, METH_FASTCALL | METH_KEYWORDS, NULL}
 #define AS_ENTRY(cls, method, arity) {DEFINITION(method), &python.method, cls},
@@ -513,7 +502,7 @@ KERNEL_FUNCTION(twin_of)
         PyMethodDef definition;
         PyObject **python;
         int cls;
-    } twins[] = {METHODS(AS_ENTRY) {DEFINITION(__new__), &python.__new__, -1}};
+    } twins[] = {METHODS(AS_ENTRY)};
     if (check_arguments(args, count, "s.") < 0)
         return NULL;
     for (size_t i = 0; given[TXN] && i < Py_ARRAY_LENGTH(twins); i++) {
@@ -521,8 +510,7 @@ KERNEL_FUNCTION(twin_of)
         if (PyUnicode_CompareWithASCIIString(args[0], definition->ml_name))
             continue;
         Py_XSETREF(*twins[i].python, Py_NewRef(args[1]));
-        int cls = twins[i].cls;
-        return cls < 0 ? PyCFunction_New(definition, NULL) : PyDescr_NewMethod(CLASS(cls), definition);
+        return PyDescr_NewMethod(CLASS(twins[i].cls), definition);
     }
     return PyErr_Format(PyExc_ValueError, "the kernel has no twin of %U, or knows no classes yet", args[0]);
 }
@@ -550,7 +538,7 @@ KERNEL_FUNCTION(bind_classes)
     if (!PyType_IsSubtype((PyTypeObject *)args[LOOKUP], &WrapperType)
         || !PyType_IsSubtype((PyTypeObject *)args[MAP], (PyTypeObject *)args[PERSISTENT]))
         return PyErr_Format(PyExc_TypeError, "these are not the classes that the kernel was written for");
-    if (!((no_arguments || (no_arguments = PyTuple_New(0))) NAMES(INTERN) SLOTS(FIND)))
+    if (!(true NAMES(INTERN) SLOTS(FIND)))
         return NULL;
     for (int i = 0; i < GIVEN_COUNT; i++)
         Py_XSETREF(given[i], Py_NewRef(args[i]));

@@ -5,6 +5,7 @@ caught up with them, and they do not say when those commits were made: only that
 """
 
 import logging
+import re
 import time
 import weakref
 from datetime import UTC, datetime, timedelta
@@ -25,6 +26,8 @@ UNIX_TIMES = (
     (range(10**12, 41 * 10**11), "milliseconds", " / 1e3"),
     (range(12 * 10**17, 23 * 10**17), "nanoseconds", " / 1e9"),
 )
+# Such as 20260331 or 202603311430.
+COMPACT_DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}")
 
 log = logging.getLogger("asyncdb")
 _next_warning: weakref.WeakKeyDictionary[Backend, float] = weakref.WeakKeyDictionary()
@@ -72,6 +75,11 @@ def refuse_unix_time(tid: int, name: str, remedy: str) -> None:
                 f"`{name}` is {tid}, which looks like a Unix time in {unit}, but an int is a tid, and those "
                 f"count microseconds. {remedy.format(seconds=f'{tid}{to_seconds}')}"
             )
+    if 0 < tid < 10**14 and COMPACT_DATE.fullmatch(str(tid)):
+        raise ValueError(
+            f"`{name}` is {tid}, which looks like a date, but an int is a tid, and those count microseconds. "
+            + remedy.format(seconds="seconds")
+        )
 
 
 def tid_meant(backend: Backend, moment: int) -> int:

@@ -21,7 +21,7 @@ from asyncdb._txn.txn import INSTANCE_SIZE, Txn
 OVERRIDDEN: dict[type, tuple[str, ...]] = {
     Txn: ("adopt", "container", "entry_nowait", "instance_nowait", "load", "object_nowait", "stage"),
     Map: ("__setitem__", "_lookup"),
-    Persistent: ("__new__", "__setattr__"),
+    Persistent: ("__setattr__",),
 }
 
 

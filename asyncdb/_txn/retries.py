@@ -6,11 +6,13 @@ That reservation then passes down the queue for a moment, since taking the lock 
 more than a commit.
 """
 
+import inspect
 import logging
 import math
 from collections import OrderedDict
 from collections.abc import Awaitable, Callable
 from time import monotonic
+from types import CoroutineType
 from typing import TypeVar
 
 import anyio
@@ -69,7 +71,13 @@ class Retries:
             while True:
                 try:
                     async with self.transaction(user, description) as tx:
-                        result = await fn(tx, *args)
+                        running = fn(tx, *args)
+                        if type(running) is not CoroutineType and not inspect.isawaitable(running):
+                            raise TypeError(
+                                f"db.run takes an `async def` function, and this one returned a "
+                                f"{type(running).__name__}. Nothing was stored."
+                            )
+                        result = await running
                     return result
                 except CannotUndo:
                     raise

@@ -539,3 +539,10 @@ async def test_a_bound_may_choose_among_mixed_kinds(db, indexes):
         assert [await users.filter(age__gte=bound).count() for bound in (1, 6, "a", AWARE)] == [1, 0, 0, 1]
         assert await listed(mixed.keys("a")) == await listed(times.keys("")) == [AWARE]
         assert await listed(mixed.keys(6, 9)) == []
+
+
+async def test_run_takes_no_plain_function(db):
+    with pytest.raises(TypeError, match="takes an `async def` function"):
+        await db.run(lambda tx: tx.root.update({"k": 1}))
+    async with db.snapshot() as tx:
+        assert not await tx.root.contains("k")

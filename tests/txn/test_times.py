@@ -31,6 +31,12 @@ async def test_a_unix_time_is_no_tid(db, tmp_path, scale, unit):
     assert await get(db, "k", at=first) == 1
 
 
+@pytest.mark.parametrize("date", [20260331, 202603311430, 20260331143000])
+async def test_a_date_is_no_tid(db, date):
+    with pytest.raises(ValueError, match=r"looks like a date.* Pass "):
+        db.snapshot(date)
+
+
 @pytest.mark.parametrize("newest", [10**18, 2**62, 2**63 - 1, 10**30])
 async def test_a_large_round_number_still_means_the_newest(db, newest):
     await put(db, k=1)

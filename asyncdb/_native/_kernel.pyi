@@ -22,6 +22,9 @@ def bind_classes(*given: object) -> None:
 def twin_of(name: str, method: Callable[..., Any], /) -> Callable[..., Any]:
     """Gives the twin of a method, which calls `method` for whatever it does not do itself."""
 
+def without_owner(obj: Any, /) -> Any:
+    """The twin of the end of `Persistent.__new__`: it gives the object, with no oid and no transaction."""
+
 class Wrapper:
     """The twin of `host.Wrapper`."""
 

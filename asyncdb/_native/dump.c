@@ -93,6 +93,16 @@ static int put_again(Writer *w, uint32_t index)
     return index < 256 ? put(w, BINGET, index, 1) : put(w, LONG_BINGET, index, 4);
 }
 
+/* While there are few strings, it does not matter if they collide, and their ends will do. */
+static size_t hash_of(Writer *w, const Seen *string)
+{
+    const uint8_t *at = w->data + string->at;
+    if (w->seen != w->first_seen)
+        return (size_t)hash_bytes(at, (Py_ssize_t)string->size);
+    uint64_t end = string->size < 8 ? at[string->size - 1] : read_little(at + string->size - 8, 8);
+    return (size_t)((end + string->size) * 0x9e3779b97f4a7c15u >> 32);
+}
+
 static Seen *find(Writer *w, const Seen *wanted)
 {
     size_t mask = w->slot_count - 1;
@@ -117,6 +127,7 @@ static void add_slot(Writer *w, size_t index)
 static int remember(Writer *w, Seen seen)
 {
     if (w->seen_count == w->seen_room) {
+        bool were_few = w->seen == w->first_seen;
         if (w->seen_count > INT32_MAX / 4
             || grow(&w->seen, w->first_seen, &w->seen_room, w->seen_count + 1, sizeof(Seen)) < 0)
             return -1;
@@ -128,8 +139,13 @@ static int remember(Writer *w, Seen seen)
         release(w->slots, w->first_slots);
         w->slots = slots;
         w->slot_count = 2 * w->seen_room;
-        for (size_t i = 0; i < w->seen_count; i++)
+        for (size_t i = 0; i < w->seen_count; i++) {
+            if (were_few && !w->seen[i].object)
+                w->seen[i].hash = hash_of(w, &w->seen[i]);
             add_slot(w, i);
+        }
+        if (!seen.object)
+            seen.hash = hash_of(w, &seen);
     }
     Py_XINCREF(seen.object);
     w->seen[w->seen_count] = seen;
@@ -163,7 +179,7 @@ static int put_string(Writer *w, uint8_t opcode, const char *text, size_t size, 
     if (!w->uses_memo)
         return 0;
     Seen written = {.at = start, .size = w->size - start, .memo = w->memo_count};
-    written.hash = (size_t)hash_bytes(text, (Py_ssize_t)size);
+    written.hash = hash_of(w, &written);
     Seen *earlier = find(w, &written);
     if (earlier) {
         written.memo = earlier->memo;
@@ -612,6 +628,43 @@ bool might_be_same(PyObject *one, PyObject *another)
     if (size < BATCH && (is_among(record[at], "eu") || is_among(other[at], "eu")))
         return is_among(record[at], "qr") || is_among(other[at], "qr");
     return is_among(record[at], OPCODES) && is_among(other[at], OPCODES);
+}
+
+/* The size of the opcode at `at` with its argument, and whether that is a number or a string. */
+static size_t token_size(const uint8_t *at, bool *is_value)
+{
+    *is_value = true;
+    switch (*at) {
+    case BININT1: return 2;
+    case BININT2: return 3;
+    case BININT: return 5;
+    case BINFLOAT: return 9;
+    case LONG1:
+    case SHORT_BINBYTES: return 2 + (size_t)at[1];
+    case BINUNICODE:
+    case BINBYTES: return 5 + (size_t)read_little(at + 1, 4);
+    }
+    *is_value = false;
+    if (*at == LONG_BINPUT || *at == LONG_BINGET)
+        return 5;
+    return *at == BINPUT || *at == BINGET || *at == PROTO ? 2 : 1;
+}
+
+bool differs_in_a_value(PyObject *written, PyObject *stored)
+{
+    const uint8_t *record = bytes_of(written);
+    size_t size = size_of(written), at = state_offset(record, size) + 1;
+    if (at > size_of(stored) || memcmp(record, bytes_of(stored), at))
+        return false;
+    for (bool is_value; at < size;) {
+        size_t token = token_size(record + at, &is_value);
+        if (at + token > size_of(stored) || record[at] != bytes_of(stored)[at])
+            return false;
+        if (memcmp(record + at, bytes_of(stored) + at, token))
+            return is_value;
+        at += token;
+    }
+    return false;
 }
 
 KERNEL_FUNCTION(may_be_same)

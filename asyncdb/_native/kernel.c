@@ -81,6 +81,7 @@ static PyMethodDef functions[] = {
     ENTRY(may_be_same),
     ENTRY(bind_classes),
     ENTRY(twin_of),
+    ENTRY(without_owner),
     ENTRY(check_record),
     ENTRY(sift_records),
     ENTRY(pack_entries),

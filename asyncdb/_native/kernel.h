@@ -57,6 +57,7 @@ KERNEL_FUNCTION(may_be_same);
 KERNEL_FUNCTION(load_record);
 KERNEL_FUNCTION(bind_classes);
 KERNEL_FUNCTION(twin_of);
+KERNEL_FUNCTION(without_owner);
 KERNEL_FUNCTION(check_record);
 KERNEL_FUNCTION(sift_records);
 KERNEL_FUNCTION(pack_entries);
@@ -94,6 +95,8 @@ int entry_in(PyObject *node, Slice key, bool *is_leaf, Slice *entry);
 PyObject *encoded_key(PyObject *key);
 PyObject *dumped(PyObject *name, PyObject *version, PyObject *state, PyObject *refer, PyTypeObject *base);
 bool might_be_same(PyObject *record, PyObject *other);
+/* Whether a record that `dumped` gave first differs from another within a number or a string. */
+bool differs_in_a_value(PyObject *written, PyObject *stored);
 PyObject *class_name_in(PyObject *record);
 /* An object's state, if it has just these names, in a copy of `blank`. */
 PyObject *fields_in(

@@ -10,24 +10,48 @@
 #define LARGEST (2 << 20)
 #define MOST_RECORDS 8192
 
-static uint32_t crc32c_table[256];
+/* For so few bytes, the call of zlib through Python would take longer than the checksum. */
+#define SHORT_DATA 2048
 
-void prepare_log(void)
+/* What a byte adds to the register, by how many of a group of eight follow it. */
+typedef uint32_t Table[8][256];
+static Table crc32c_table, crc32_table;
+
+static void fill_table(Table table, uint32_t polynomial)
 {
     for (uint32_t byte = 0; byte < 256; byte++) {
         uint32_t crc = byte;
-        for (int bit = 0; bit < 8; bit++)
-            crc = crc >> 1 ^ (crc & 1 ? 0x82f63b78 : 0);
-        crc32c_table[byte] = crc;
+        for (int following = 0; following < 8; following++) {
+            for (int bit = 0; bit < 8; bit++)
+                crc = crc >> 1 ^ (crc & 1 ? polynomial : 0);
+            table[following][byte] = crc;
+        }
     }
 }
 
+void prepare_log(void)
+{
+    fill_table(crc32c_table, 0x82f63b78);
+    fill_table(crc32_table, 0xedb88320);
+}
+
 /* The register is inverted before the first call and after the last. */
+static uint32_t continue_crc(Table table, uint32_t crc, const uint8_t *at, size_t size)
+{
+    for (; size >= 8; size -= 8, at += 8) {
+        uint64_t group = read_little(at, 8) ^ crc;
+        crc = 0;
+        for (int i = 0; i < 8; i++)
+            crc ^= table[7 - i][group >> 8 * i & 255];
+    }
+    while (size--)
+        crc = crc >> 8 ^ table[0][(crc ^ *at++) & 255];
+    return crc;
+}
+
 static uint32_t crc32c(uint32_t crc, const uint8_t *at, size_t size)
 {
-    while (size--)
-        crc = crc >> 8 ^ crc32c_table[(crc ^ *at++) & 255];
-    return crc;
+    return continue_crc(crc32c_table, crc, at, size);
 }
 
 /* A seal up to the records' headers. */
@@ -62,7 +86,10 @@ static int returned_unsigned(PyObject *result, uint64_t *number)
 
 static int crc32_of(PyObject *data, uint64_t *crc)
 {
-    return returned_unsigned(PyObject_CallOneArg(imported.crc32, data), crc);
+    if (size_of(data) > SHORT_DATA)
+        return returned_unsigned(PyObject_CallOneArg(imported.crc32, data), crc);
+    *crc = (uint32_t)~continue_crc(crc32_table, UINT32_MAX, bytes_of(data), size_of(data));
+    return 0;
 }
 
 /* It takes over the reference to the item. */

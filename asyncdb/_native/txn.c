@@ -457,7 +457,8 @@ static PyObject *do_stage(PyObject *txn, PyObject *obj)
     PyObject *oid = Py_NewRef(SLOT(obj, _asyncdb_oid)), *record = plain_record(txn, obj);
     PyObject *stored = record ? get(SLOT(txn, stored), oid) : NULL;
     bool is_done = record && !PyErr_Occurred();
-    if (is_done && is_bytes(stored) && might_be_same(record, stored))
+    if (is_done && is_bytes(stored)
+        && might_be_same(record, stored) && !differs_in_a_value(record, stored))
         is_done = PyObject_RichCompareBool(record, stored, Py_EQ) > 0;
     else if (is_done) {
         long long size = (long long)size_of(record);
@@ -491,6 +492,17 @@ static PyObject *in_python(
         return result ? result : in_python(python.method, self, args, count, keys); \
     }
 METHODS(AS_TWIN)
+
+KERNEL_FUNCTION(without_owner)
+{
+    if (check_arguments(args, count, ".") < 0)
+        return NULL;
+    if (!given[PERSISTENT] || !IS(args[0], PERSISTENT))
+        Py_RETURN_NONE;
+    SET(args[0], _asyncdb_oid, Py_None);
+    SET(args[0], _asyncdb_txn, Py_None);
+    return Py_NewRef(args[0]);
+}
 
 #define DEFINITION(method) \
     {#method, (PyCFunction)(void (*)(void))twin_##method, METH_FASTCALL | METH_KEYWORDS, NULL}

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
 
 from asyncdb._errors import NotLoadedError
+from asyncdb._native import NATIVE, kernel
 from asyncdb._objects.layout import Layout, module_of
 from asyncdb._objects.registry import announce, register
 
@@ -119,8 +120,9 @@ class Persistent:
             if cls.__init__ is _no_init and (args or kwargs):
                 raise TypeError(f"{cls.__name__}() takes no arguments")
             self = _new_instance(cls)
-            set_oid(self, None)
-            set_txn(self, None)
+            if not NATIVE or kernel.without_owner(self) is None:
+                set_oid(self, None)
+                set_txn(self, None)
             return self
 
         def __setattr__(self, name, value):

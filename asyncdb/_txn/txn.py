@@ -166,7 +166,10 @@ class Txn:
                 self.tracker.close()
             if not committed:
                 self.forget_new(0)
-            self._start_empty()
+            no_items: Any = {}
+            self.stored = self.staged = self.read_containers = self.blobs = self._fingerprints = no_items
+            self.participants = self.enlisted = no_items
+            self.new, self.touched, self.read_records = [], [], []
             self.guard = self.undo_log = self.replaced = self.tracker = None
         self._instances.clear()
         self._released = None

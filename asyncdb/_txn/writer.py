@@ -1,7 +1,7 @@
 """Group commit, on a thread of its own: no cancellation can reach the lock or a batch under way.
 
-Commits that arrive while the disk is busy form the next batch. So do those that arrive while the event loop is
-too busy to take the last batch's answers: it could not take theirs either, and each batch costs it several
+Commits that arrive while the disk is busy form the next batch. So do those that arrive while the event loop
+is too busy to take the last batch's answers: it could not take theirs either, and each batch costs it several
 hand-overs of the GIL. A lone commit never waits for company. After a conflict the next batch waits a moment,
 for the retry.
 
@@ -86,7 +86,7 @@ class Writer:
         self._has_waited = self._gave_up = False
         self._gathering = 0.0
         """How long the next batch may wait for the retries that have just been woken."""
-        self._untaken: "threading.Lock | None" = None
+        self._untaken: threading.Lock | None = None
         """Held until the loop has taken the last batch's answers."""
         self._stopping = False
         self._thread = start_thread("writer", self._run)

@@ -378,7 +378,9 @@ class OidIndex:
         covered = bisect_right(numbers, checkpoint.tip.tid, key=lambda number: self._entry_at(number)[1])
         index._entries, index._earlier = self._entries[covered * ENTRY.size :], self._earlier[covered:]
         index._first = first = self._first + covered
-        index.recent = {oid: number for oid, number in self.recent.items() if number >= first}
+        index.recent = {
+            entry[0]: number for number, entry in enumerate(ENTRY.iter_unpack(index._entries), first)
+        }
         index.records_behind = len(numbers) - covered
         return index
 

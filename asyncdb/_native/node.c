@@ -165,8 +165,12 @@ static int compare(Slice one, Slice other)
 static inline uint64_t sum_of(const uint8_t *sizes, size_t count)
 {
     uint64_t sum = 0;
-    for (size_t i = 0; i < count; i++)
-        sum += (uint32_t)read_little(sizes + 4 * i, 4);
+    for (; count >= 2; count -= 2, sizes += 8) {
+        uint64_t both = read_little(sizes, 8);
+        sum += (both & UINT32_MAX) + (both >> 32);
+    }
+    if (count)
+        sum += read_little(sizes, 4);
     return sum;
 }
 

@@ -31,8 +31,8 @@ static PyObject *given[GIVEN_COUNT];
     X(naming) X(oids) X(plain_names) X(refer) X(take) X(version) X(writes) X(yield_due) X(_cells)
 #define METHODS(X) \
     X(TXN, adopt, 1) X(TXN, container, 2) X(TXN, entry_nowait, 2) X(TXN, instance_nowait, 1) X(TXN, load, 2) \
-    X(TXN, object_nowait, 1) X(TXN, stage, 1) X(MAP, __setitem__, 2) X(MAP, _lookup, 2) \
-    X(PERSISTENT, __setattr__, 2)
+    X(TXN, object_nowait, 1) X(TXN, reference, 2) X(TXN, stage, 1) X(MAP, __setitem__, 2) \
+    X(MAP, _lookup, 2) X(PERSISTENT, __setattr__, 2)
 
 #define AS_OFFSET(cls, slot) Py_ssize_t slot;
 #define AS_NAME(name) PyObject *name;
@@ -101,8 +101,8 @@ static bool is_writable(PyObject *txn) { return is_usual(txn) && SLOT(txn, read_
 static bool has_time(PyObject *txn)
 {
     PyObject *due = SLOT(txn, core) ? ATTRIBUTE(SLOT(txn, core), yield_due) : NULL;
-    PyObject *now = due ? PyObject_CallNoArgs(given[CLOCK]) : NULL;
-    bool has = now && PyObject_RichCompareBool(now, due, Py_LE) > 0;
+    PyObject *now = due && PyFloat_Check(due) ? PyObject_CallNoArgs(given[CLOCK]) : NULL;
+    bool has = now && PyFloat_Check(now) && PyFloat_AS_DOUBLE(now) <= PyFloat_AS_DOUBLE(due);
     Py_XDECREF(due);
     Py_XDECREF(now);
     return has;
@@ -258,14 +258,22 @@ static int note_loaded(PyObject *txn, PyObject *oid, PyObject *obj, PyObject *re
         ? 0 : -1;
 }
 
+/* The class, that of its ghosts, its version, the names of its fields, and a dict of those. */
+static PyObject *plain_class(PyObject *name)
+{
+    PyObject *plain = get(given[PLAIN_CLASSES], name);
+    if (plain
+        && !(PyTuple_Check(plain) && PyTuple_GET_SIZE(plain) == 5
+            && PyType_Check(PyTuple_GET_ITEM(plain, 0))))
+        Py_CLEAR(plain);
+    return plain;
+}
+
 static PyObject *load_named(PyObject *txn, PyObject *oid, PyObject *record, PyObject *name)
 {
-    /* The class, that of its ghosts, its version, the names of its fields, and a dict of those. */
-    PyObject *plain = get(given[PLAIN_CLASSES], name), *state = NULL, *obj = NULL;
+    PyObject *plain = plain_class(name), *state = NULL, *obj = NULL;
     bool exact;
-    if (plain && PyTuple_Check(plain) && PyTuple_GET_SIZE(plain) == 5
-        && PyType_Check(PyTuple_GET_ITEM(plain, 0))
-        && number_in(PyTuple_GET_ITEM(plain, 2)) == (long long)read_little(bytes_of(record) + 2, 2)
+    if (plain && number_in(PyTuple_GET_ITEM(plain, 2)) == (long long)read_little(bytes_of(record) + 2, 2)
         && (state = fields_in(
                 record, PyTuple_GET_ITEM(plain, 3), PyTuple_GET_ITEM(plain, 4), txn, given[NAME_OF], &exact))
         && (obj = filled(txn, oid, PyTuple_GET_ITEM(plain, 0), PyTuple_GET_ITEM(plain, 1), state))
@@ -292,6 +300,22 @@ static PyObject *of_layout(PyTypeObject *cls, PyObject *name)
     if (found)
         Py_SETREF(found, PyObject_GetAttr(found, name));
     return found;
+}
+
+static PyObject *do_reference(PyObject *txn, PyObject *oid, PyObject *name)
+{
+    PyObject *obj = is_int(oid) && PyUnicode_CheckExact(name) ? held(txn, oid) : NULL;
+    if (obj != Py_None)
+        return obj;
+    Py_CLEAR(obj);
+    PyObject *plain = plain_class(name);
+    PyObject *cls = plain ? of_layout((PyTypeObject *)PyTuple_GET_ITEM(plain, 0), names.ghost_class) : NULL;
+    if (cls && PyType_Check(cls) && (obj = new_instance((PyTypeObject *)cls, oid, txn))
+        && put(SLOT(txn, _instances), oid, obj) < 0)
+        Py_CLEAR(obj);
+    Py_XDECREF(plain);
+    Py_XDECREF(cls);
+    return obj;
 }
 
 static PyObject *do_instance_nowait(PyObject *txn, PyObject *oid)

@@ -19,7 +19,16 @@ from asyncdb._txn.monitor import Counts
 from asyncdb._txn.txn import INSTANCE_SIZE, Txn
 
 OVERRIDDEN: dict[type, tuple[str, ...]] = {
-    Txn: ("adopt", "container", "entry_nowait", "instance_nowait", "load", "object_nowait", "stage"),
+    Txn: (
+        "adopt",
+        "container",
+        "entry_nowait",
+        "instance_nowait",
+        "load",
+        "object_nowait",
+        "reference",
+        "stage",
+    ),
     Map: ("__setitem__", "_lookup"),
     Persistent: ("__setattr__",),
 }

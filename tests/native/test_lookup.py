@@ -5,12 +5,14 @@ import random
 import sys
 from dataclasses import dataclass
 from functools import partial
+from unittest import mock
 
 import pytest
 
 import asyncdb
 from asyncdb._containers.btree import search
 from asyncdb._containers.node import INNER, Node, decode_node, encode_node, reference_entry
+from asyncdb._objects import pickling
 from asyncdb._txn.cache import Cached
 from asyncdb._txn.txn import Txn
 from tests.shop import put
@@ -127,6 +129,18 @@ async def test_reads_and_commits_keep_no_reference(db):
     for number in range(3, 9):
         await work(number)
     assert held() == before
+
+
+@with_kernel
+@pytest.mark.anyio
+async def test_a_changed_value_that_looks_like_opcodes_is_stored_without_unpickling(db):
+    await put(db, row=plain_class()(ord("K"), "list"))
+    for field, value in (("n", ord("L")), ("link", "dist")):
+        with mock.patch.object(pickling, "same", side_effect=AssertionError):
+            async with db.transaction() as tx:
+                setattr(await tx.root["row"], field, value)
+        async with db.snapshot() as tx:
+            assert getattr(await tx.root["row"], field) == value
 
 
 def plain_class(version=1, **options):

@@ -28,7 +28,7 @@ static PyObject *given[GIVEN_COUNT];
 #define NAMES(X) \
     X(RECORD) X(TRANSACTION) X(__class__) X(_asyncdb_layout) X(_cached_nowait) X(_release) X(_start_stored) \
     X(_take_fingerprint) X(cleared) X(cls) X(enlisted) X(ghost_class) X(is_new) X(journal) X(load) X(name) \
-    X(naming) X(oids) X(plain_names) X(refer) X(take) X(version) X(writes) X(yield_due) X(_cells)
+    X(naming) X(oids) X(plain_names) X(refer) X(_current) X(version) X(writes) X(yield_due) X(_cells)
 #define METHODS(X) \
     X(TXN, adopt, 1) X(TXN, container, 2) X(TXN, entry_nowait, 2) X(TXN, instance_nowait, 1) X(TXN, load, 2) \
     X(TXN, object_nowait, 1) X(TXN, reference, 2) X(TXN, stage, 1) X(MAP, __setitem__, 2) \
@@ -438,7 +438,9 @@ static PyObject *do_adopt(PyObject *txn, PyObject *obj)
         return NULL;
     PyObject *oid = ATTRIBUTE(SLOT(txn, core), oids);
     if (oid)
-        Py_SETREF(oid, PyObject_CallMethodNoArgs(oid, names.take));
+        Py_SETREF(oid, ATTRIBUTE(oid, _current));
+    if (oid)
+        Py_SETREF(oid, PyIter_Check(oid) ? PyIter_Next(oid) : NULL);
     if (!oid)
         return NULL;
     SET(obj, _asyncdb_oid, oid);

@@ -9,9 +9,9 @@ import base64
 import struct
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import chain, repeat
+from itertools import chain
 from typing import NamedTuple
 from zlib import crc32
 
@@ -22,7 +22,16 @@ from asyncdb._store.head import Head
 from asyncdb._store.larch.forest import Committed, Editor, Forest, ForestDamaged, Tree, new_cache
 from asyncdb._store.larch.format import VALUE_LENGTH
 from asyncdb._store.log import fs2, guide
-from asyncdb._store.log.entries import ENTRY, Entry, Pages, even_pages, from_leaf, newest, to_leaf
+from asyncdb._store.log.entries import (
+    ENTRY,
+    Entry,
+    Pages,
+    even_pages,
+    from_leaf,
+    newest,
+    newest_entries,
+    to_leaf,
+)
 from asyncdb._store.log.guide import Mark
 from asyncdb._store.log.segment_indexes import (
     PAGES_TOGETHER,
@@ -236,7 +245,9 @@ def _decode_note(note: str, tree: Tree) -> Checkpoint:
 
 
 _KEY_AND_VALUE = struct.Struct(f"{KEY.size}s{VALUE.size}s")
+# One sort of all the entries of a large commit would hold the GIL too long.
 SORTED_AT_ONCE = 32_768
+MERGED_PAGE = 512
 ADDED_AT_ONCE = 256
 SHORT_WALK = 8
 """A read that has to go back further than this many revisions lists them all, and bisects."""
@@ -358,9 +369,13 @@ class OidIndex:
 
     def changes(self) -> Iterator[tuple[bytes, bytes]]:
         """The keys and values that bring the checkpoint up to the tip as of this call, sorted."""
-        recent, entries, first, size = self.recent.copy(), bytes(self._entries), self._first, ENTRY.size
-        offsets = ([(recent[oid] - first) * size for oid in run] for run in _sorted_runs(recent))
-        return map(_KEY_AND_VALUE.unpack_from, repeat(entries), chain.from_iterable(offsets))
+        entries, size = bytes(self._entries), SORTED_AT_ONCE * ENTRY.size
+
+        def run_from(start: int) -> Pages:
+            yield from even_pages([newest_entries(entries[start : start + size])], MERGED_PAGE)
+
+        pages = newest(map(run_from, range(0, len(entries), size)))
+        return chain.from_iterable(map(_KEY_AND_VALUE.iter_unpack, pages))
 
     def entries_to_rewrite(self, node_size: int) -> int:
         """About how many unchanged entries lie in the leaves that the next checkpoint changes."""
@@ -383,15 +398,3 @@ class OidIndex:
         }
         index.records_behind = len(numbers) - covered
         return index
-
-
-def _sorted_runs(oids: Collection[int]) -> Iterator[list[int]]:
-    """One sort of all the oids of a large commit would hold the GIL too long."""
-    if len(oids) <= SORTED_AT_ONCE:
-        yield sorted(oids)
-        return
-    groups: dict[int, list[int]] = {}
-    for oid in oids:
-        groups.setdefault(oid >> 12, []).append(oid)
-    for key in sorted(groups):
-        yield sorted(groups[key])

@@ -106,6 +106,8 @@ class Layout:
             # Other libraries' too, such as Django's. Only a plain class has always stored what those cache.
             members = [member for each in cls.__mro__ for member in vars(each).items()]
             self._cached.update(name for name, it in members if type(it).__name__ == "cached_property")
+        # What the constructor is given is data, even where a base would compute something of that name.
+        self._cached -= _given_fields(cls)
         self.cached_properties = tuple(self._cached - {"__orig_class__", ATTRS_HASH})
         self._all_slots = self._slots
         self._slots = {name: slot for name, slot in self._slots.items() if not self.is_volatile(name)}
@@ -138,6 +140,8 @@ class Layout:
                 # attrs turns each cached property of a slotted class into a slot.
                 if "__attrs_attrs__" in namespace and name not in declared:
                     self._cached.add(name)
+                else:
+                    self._cached.discard(name)
             else:
                 self._cached.discard(name)
 
@@ -302,6 +306,12 @@ class Layout:
             interned: dict[str, object] = dict.fromkeys(map(sys.intern, fields))
             self.plain_names = names = tuple(interned)
             self._checked = names, interned
+
+
+def _given_fields(cls: type) -> set[str]:
+    """The declared fields that a generated `__init__` takes."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return {field.name for field in (*fields, *getattr(cls, "__attrs_attrs__", ())) if field.init}
 
 
 def _is_set(slot: MemberDescriptorType, instance: object) -> bool:

@@ -351,3 +351,47 @@ async def test_loads_of_a_cached_record_share_nothing_that_can_change(db, hold, 
         assert (first is last) == is_shared
         for collection in (first, members, mapping["b"], mapping, held, wrapper.item, value["a"], value):
             collection.clear()
+
+
+class Computed:
+    @functools.cached_property
+    def slug(self):
+        return "computed"
+
+
+@dataclass
+class GivenSlug(Computed):
+    slug: str = field(default_factory=str)
+
+
+@dataclass
+class GivenSlugObject(asyncdb.Persistent, Computed):
+    slug: str = field(default_factory=str)
+
+
+@attrs.define(slots=False)
+class GivenAttrsSlug(Computed):
+    slug: str = attrs.field()
+
+
+@asyncdb.register
+class SlottedSlug(Computed):
+    __slots__ = ("slug",)
+
+    def __init__(self, slug):
+        self.slug = slug
+
+
+@dataclass
+class ListedSlug(Computed):
+    slug: str = field(init=False)
+
+
+@pytest.mark.parametrize("cls", [GivenSlug, GivenSlugObject, GivenAttrsSlug, SlottedSlug])
+async def test_a_field_is_stored_though_a_base_has_a_cached_property_of_its_name(db, cls):
+    async with db.transaction() as tx:
+        tx.root.update({"given": cls("given"), "listed": (listed := ListedSlug())})
+        assert listed.slug == "computed"
+    async with db.snapshot() as tx:
+        assert (await tx.root["given"]).slug == "given"
+        assert vars(await tx.root["listed"]) == {}

@@ -57,15 +57,22 @@ MISTAKES = {
         "The location looks like a connection string of keywords. Write it as a URL: "
         "postgresql://USER:PASSWORD@HOST:PORT/DBNAME."
     ),
-    r"^[\w+.-]+:/|^(?://)?[^/]*:[^/]*@|\?\w+=|^(?:(?:localhost|[\d.]{7,}):\d+|[\w.-]+:[56]432)(?:/|$)": (
+    r"^[\w+.-]+:/|^(?://|[\w+;.-]+/+)?[^/]*:[^/]*@|\?\w+="
+    r"|^(?:(?:localhost|[\d.]{7,}):\d+|[\w.@-]+:[56]43\d)(?:/|$)": (
         f"The location looks like part of a URL. {KINDS}"
+    ),
+    rf"^(?:{SERVICES}|file|sqlite3?)(?:\+\w+)?(?:;/|//)": (
+        f"The location looks like a URL without its colon. {KINDS}"
     ),
     rf"^(?:jdbc:)?(?:{SERVICES})(?:\+\w+)?:": f"The location looks like a URL without its //. {KINDS}",
     r"^([\"']).*\1$|^[\u2018\u201c].*[\u2019\u201d]$": "The location has quotes around it. Leave them out.",
-    r"^\$[a-z_]|/\$(?-i:[A-Z_]+)(?:/|$)|\$[{(]|(?:^|/)%[a-z_]\w*%": (
+    r"^\$[a-z_]|/\$(?-i:[A-Z_]+)(?:/|$)|\$[{(]|(?:^|/)%[a-z_]\w*%|\{\{.*\}\}|^\{[a-z_]\w*\}/": (
         "The location has a variable that nothing expanded. Give its value."
     ),
     r"^(?-i:[A-Z][A-Z0-9_]+)=": "The location starts with the name of a variable. Give only its value.",
+    r"^(?:export\s+\w+|data source|(?:database|db)(?:_\w+)?)\s*=": (
+        "The location starts with the name of a setting. Give only its value."
+    ),
     r"^~": "The location starts with ~, but names no known user's home folder. Give the whole path.",
     r"/~/": (
         "The location has ~ in its middle, where it is not the home folder. Start the location with ~/, and "

@@ -28,6 +28,8 @@ UNIX_TIMES = (
 )
 # Such as 20260331 or 202603311430.
 COMPACT_DATE = re.compile(r"20\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(\d\d){0,3}")
+SMALL_NUMBERS = range(2, 10**9)
+"""Such as a number of days, or a year. Programs give 0 and 1 to mean "from the start"."""
 
 log = logging.getLogger("asyncdb")
 _next_warning: weakref.WeakKeyDictionary[Backend, float] = weakref.WeakKeyDictionary()
@@ -65,6 +67,12 @@ def tid_of(moment: int | datetime, name: str) -> int:
     if moment < 0:
         raise ValueError(f"`{name}` is {moment}, and no tid is negative.")
     refuse_unix_time(moment, name, "Pass `datetime.fromtimestamp({seconds}, UTC)`.")
+    if moment in SMALL_NUMBERS:
+        log.warning(
+            "`%s` is %d, but an int is a tid, and that one lies in 1970, before every commit. For a date, "
+            "pass an aware datetime; for an age, `datetime.now(UTC) - timedelta(days=n)`.",
+            *(name, moment),
+        )
     return moment
 
 

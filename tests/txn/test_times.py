@@ -82,3 +82,13 @@ async def test_opening_warns_of_a_commit_from_the_future(location, monkeypatch, 
     caplog.clear()
     async with asyncdb.open(location, read_only=True):
         assert "Check the clock" in caplog.text
+
+
+async def test_days_or_a_year_as_an_int_warn(db, caplog):
+    tid = await put(db, k=1)
+    for rightly in (0, 1, tid):
+        db.snapshot(at=rightly)
+    assert not caplog.messages
+    db.snapshot(at=2026)
+    await db.pack(7)
+    assert caplog.text.count("before every commit") == 2

@@ -393,6 +393,10 @@ SUBSTITUTES = {
     "DateTime.pytz_support._p": Substitute(_OF_PYTZ, zope_zone),
     "dateutil.tz.tz.tzutc": Substitute(_OF_DATEUTIL, lambda: datetime.UTC),
     "dateutil.tz.tz.tzoffset": Substitute(_OF_DATEUTIL, lambda name, offset: _fixed_zone(offset, name)),
+    "pydantic_core._pydantic_core.TzInfo": Substitute(
+        "a TzInfo of pydantic became a datetime.timezone",
+        lambda seconds: _fixed_zone(datetime.timedelta(seconds=seconds)),
+    ),
     "pathlib.WindowsPath": _WINDOWS_PATH,
     "pathlib._local.WindowsPath": _WINDOWS_PATH,
 }

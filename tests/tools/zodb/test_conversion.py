@@ -281,6 +281,7 @@ async def test_values_that_pickle_makes_by_a_function_arrive_as_themselves(tmp_p
         labelled,
     ]
     times = [datetime.datetime(2020, 7, 1, tzinfo=zone) for zone in (tz.tzutc(), tz.tzoffset("x", 60))]
+    times += map(pydantic.TypeAdapter(datetime.datetime).validate_python, ("2020-07-01T00:00-02:30", 0))
     assert (await imported(written(tmp_path, values=values, times=times), location))[1] == []
     async with asyncdb.open(location) as db, db.snapshot() as tx:
         found = await tx.root["values"]

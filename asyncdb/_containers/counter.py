@@ -1,7 +1,8 @@
 """`Counter`: a number that many transactions add to without a conflict."""
 
-from functools import partial
-from typing import NamedTuple, cast
+import logging
+from functools import cache, partial
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from asyncdb import _record as record
 from asyncdb._containers.edits import Draft, Edit
@@ -10,6 +11,9 @@ from asyncdb._errors import PackedError
 from asyncdb._objects.persistent import register_container
 
 COUNTER = "asyncdb.Counter"
+ADVICE = "Read it with `await counter.value()`, and change it with `counter.add(n)`."
+
+log = logging.getLogger("asyncdb")
 
 
 def encode_counter(value: int) -> bytes:
@@ -69,6 +73,21 @@ class Counter(StoredContainer):
     def _new_contents(self) -> object:
         return self._asyncdb_added.amount
 
+    if not TYPE_CHECKING:
+
+        def _refuse(self, _):
+            raise TypeError(f"A Counter is no number. {ADVICE}")
+
+        __add__ = __radd__ = __sub__ = __rsub__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+
+        def __eq__(self, other):
+            # It does not raise, since a search through values of any type may rightly compare the two.
+            if type(other) is int:
+                warn_of_comparison()
+            return NotImplemented
+
+        __hash__ = object.__hash__
+
     def add(self, n: int = 1) -> None:
         """Adds `n`, which may be negative, to whatever the value is at commit."""
         host, oid = cast("Host | None", self._asyncdb_txn), self._asyncdb_oid
@@ -91,6 +110,19 @@ class Counter(StoredContainer):
         host = cast(Host, txn)
         host.read_whole(oid)
         return decode_counter(await host.record(oid)) + self._asyncdb_added.amount
+
+
+@cache
+def warn_of_comparison() -> None:
+    log.warning("A Counter was compared with an int, and never equals one. %s", ADVICE)
+
+
+@cache
+def warn_of_use_as_key() -> None:
+    log.warning(
+        "A query or an index met a Counter, and goes by its identity and not by its value. To filter, sort "
+        "or index by a count, keep it in an int field."
+    )
 
 
 def _whole(number: int) -> int:

@@ -22,7 +22,7 @@ from math import prod
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
-from asyncdb._containers import basis
+from asyncdb._containers import basis, counter
 from asyncdb._containers.basis import DECLARED, DEFAULT, ENSURED, SOURCE, UNRECORDED, VARIES, VERSION, Fact
 from asyncdb._containers.definitions import Definitions, Index
 from asyncdb._containers.fields import EMPTY, NoSuchField, elements, path_of, pk_of, resolved, values_at
@@ -171,6 +171,8 @@ class Indexer:
                     ) from None
                 raise type(error)(f"{what} cannot go in the index {index}. {error}") from None
             if type(value) not in (str, int) and not self._reading:
+                if type(value) is counter.Counter:
+                    counter.warn_of_use_as_key()
                 self._need_format(format_of(value))
                 self._row_facts.update(fact for fact in basis.member_facts(value) if fact not in index.basis)
         if field == self._definitions.expires and (

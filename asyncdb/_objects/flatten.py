@@ -332,6 +332,8 @@ class Flattener:
 def _findable_shape(cls: type, value: object) -> Shape:
     shape = shape_of(cls)
     if shape is None:
+        if value is not cls and hasattr(cls, "__await__"):
+            raise Refusal(cls, "`await` is missing before it. Store the result, as in `field = await lookup`")
         remedy = "store the plain data that it is made from"
         if value is cls or would_take(value):
             remedy = "if it is plain data, allow its class with `asyncdb.register`"

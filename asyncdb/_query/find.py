@@ -1,9 +1,10 @@
 """`find`: from its conditions to a range of one index, and from that to objects."""
 
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from asyncdb._containers.bounds import check_bound
@@ -124,6 +125,16 @@ def warn_of_new_order(before: Definitions, after: Definitions) -> None:
                     break
 
 
+@lru_cache(maxsize=1024)
+def warn_of_option(tree: int, name: str) -> None:
+    """Once for each table."""
+    log.warning(
+        "`%s` is an option of `find`, so it is no condition on the indexed field of that name in table %d. "
+        "For a condition, write `find({%r: value})`.",
+        *(name, tree, name),
+    )
+
+
 # Running
 
 
@@ -134,9 +145,15 @@ async def find(
     after: Persistent | int | None,
     reverse: bool,
     limit: int | None,
+    options: Collection[str] = (),
 ) -> AsyncIterator[Any]:
+    """`options` names those of `after`, `reverse` and `limit` that the user gave."""
     await rows.ready()
     definitions = await rows.definitions()
+    for index in definitions.indexes if options else ():
+        for field in index.fields:
+            if field in options and field not in conditions:
+                warn_of_option(rows.tree, field)
     if rows.is_new and not rows.writes:
         # A table that a field's default has just made needs no oid to say so, and stays unwritten.
         plan(definitions, conditions, pk_of)

@@ -133,9 +133,21 @@ class Matcher:
     def _field(self, name: str, lookups: Sequence[Lookup], depth: int) -> Test:
         test = self._element(lookups, depth)
         is_ambiguous = any(each.operator == "contains" and len(each.path) == depth for each in lookups)
+        # No list or set is a key, so no index answers such a lookup.
+        asks_for_whole = all(
+            each.operator == "in"
+            and len(each.path) == depth
+            and any(isinstance(operand, MANY_VALUED) for operand in each.operand)
+            for each in lookups
+        )
 
         def field(holder: Any) -> object:
             value = step(holder, name)
+            if is_ambiguous and isinstance(value, dict):
+                raise QueryError(
+                    f"`{name}__contains` is for text, and {name!r} holds a dict. To ask for a key, write "
+                    f"`{name}__KEY__isnull=False`."
+                )
             if not isinstance(value, MANY_VALUED):
                 return test(value)
             if is_ambiguous:
@@ -143,6 +155,8 @@ class Matcher:
                     f"`{name}__contains` is for text, and {name!r} holds several values. To ask for an "
                     f"element, write `{name}=value`."
                 )
+            if asks_for_whole and test(value):
+                return True
             try:
                 return any(map(test, value)) if value else test(EMPTY)
             except Unloaded as unloaded:

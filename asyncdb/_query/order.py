@@ -12,6 +12,7 @@ from zlib import crc32
 
 from asyncdb import _limits
 from asyncdb._containers import keys
+from asyncdb._containers.counter import Counter, warn_of_use_as_key
 from asyncdb._containers.fields import MANY_VALUED, PK, Path, path_of, pk_of, resolved, step
 from asyncdb._errors import LimitError, QueryError
 from asyncdb._objects.persistent import Persistent
@@ -34,10 +35,16 @@ def key_of(value: object) -> bytes | None:
             return keys.delimited(keys.BYTES, value)
         return keys.delimited(keys.TEXT, _utf8(value))
     try:
-        key = keys.encode_bound(value, pk_of)
+        key = keys.encode_bound(value, _oid_in_key)
     except (TypeError, ValueError, LimitError):
         return None
     return key if len(key) <= _limits.KEY else None
+
+
+def _oid_in_key(obj: Persistent) -> int:
+    if type(obj) is Counter:
+        warn_of_use_as_key()
+    return pk_of(obj)
 
 
 def _utf8(text: str) -> bytes:

@@ -210,9 +210,11 @@ class Table(Map[K, V]):
         check_limit(limit)
         if not isinstance(after, Persistent | int | None):
             raise TypeError(f"`after` is an object or its oid, not a {type(after).__name__}.")
-        return Stream(
-            find.find(self._items, self._adopt, _conditions(conditions, fields), after, reverse, limit)
+        wanted = _conditions(conditions, fields)
+        given = (
+            ("after",) * (after is not None) + ("reverse",) * bool(reverse) + ("limit",) * (limit is not None)
         )
+        return Stream(find.find(self._items, self._adopt, wanted, after, reverse, limit, given))
 
     @needs_await
     async def find_one(self, conditions: Mapping[str, object] | None = None, /, **fields: object) -> V | None:

@@ -19,6 +19,8 @@ import pytest
 import asyncdb
 from asyncdb import Counter, Map, Range, Table, _limits
 from asyncdb._containers.bounds import warn_of_mismatch
+from asyncdb._containers.counter import warn_of_comparison, warn_of_use_as_key
+from asyncdb._query.find import warn_of_option
 from tests.shop import Abort, Item, User, listed, put
 
 pytestmark = pytest.mark.anyio
@@ -546,3 +548,81 @@ async def test_run_takes_no_plain_function(db):
         await db.run(lambda tx: tx.root.update({"k": 1}))
     async with db.snapshot() as tx:
         assert not await tx.root.contains("k")
+
+
+@pytest.mark.parametrize("indexes", [[], ["value"]])
+async def test_a_list_or_a_set_matches_a_field_that_equals_it(db, indexes):
+    values = [[], ["a"], ["a", "b"], {"a", "b"}, "a", None]
+    await put(db, table=table_of(map(Item, values), indexes=indexes))
+    async with db.snapshot() as tx:
+        rows = (await tx.root["table"]).all()
+        for wanted in ([], ["a"], ["a", "b"], ["b", "a"], {"a", "b"}, frozenset("ab")):
+            assert [row.value for row in await rows.filter(value=wanted)] == [wanted] * (wanted in values)
+            assert await rows.exclude(value=wanted).count() == len(values) - (wanted in values)
+        assert await rows.filter(value__in=[[], "b"]).count() == 3
+
+
+@dataclass
+class Card(asyncdb.Persistent):
+    limit: int
+
+
+async def test_an_option_of_find_that_names_an_indexed_field_warns(db, caplog):
+    warn_of_option.cache_clear()
+    await put(db, cards=table_of(map(Card, (1, 2, 3)), indexes=["limit"]))
+    async with db.snapshot() as tx:
+        cards = await tx.root["cards"]
+        assert [card.limit async for card in cards.find({"limit": 2}, limit=5)] == [2]
+        assert (await cards.find_one(limit=3)).limit == 3
+        assert await cards.find_one() and not caplog.messages
+        assert len([card async for card in cards.find(limit=2)]) == 2
+    [warning] = caplog.messages
+    assert "find({'limit': value})" in warning
+
+
+def test_a_counter_in_place_of_its_value_shows_the_fix(caplog):
+    warn_of_comparison.cache_clear()
+    counter = Counter()
+    assert counter in [None, Counter(), counter] and counter in {counter} and not caplog.messages
+    assert counter != 0
+    assert "await counter.value()" in caplog.text
+    with pytest.raises(TypeError, match=r"counter\.add"):
+        counter += 1
+    with pytest.raises(TypeError, match=r"await counter\.value"):
+        max(counter, 3)
+
+
+async def test_a_query_or_an_index_on_a_counter_warns(db, caplog):
+    def has_warned():
+        warn_of_use_as_key.cache_clear()
+        text = caplog.text
+        caplog.clear()
+        return "not by its value" in text
+
+    has_warned()
+    await put(db, table=table_of([Item(Counter(5)), Item(Counter(1))]))
+    assert not has_warned()
+    for begin in (db.snapshot, db.transaction):
+        async with begin() as tx:
+            rows = (await tx.root["table"]).all()
+            for query in (rows.order_by("value"), rows.filter(value=5), rows.max("value")):
+                await query
+                assert has_warned()
+    await put(db, indexed=table_of([Item(Counter())], indexes=["value"]))
+    assert has_warned()
+
+
+async def test_contains_on_a_dict_is_refused(db):
+    await put(db, table=table_of([Item({"key": 1})]))
+    async with db.snapshot() as tx:
+        table = await tx.root["table"]
+        with pytest.raises(asyncdb.QueryError, match="value__KEY__isnull=False"):
+            await table.filter(value__contains="key")
+        assert await table.filter(value__key__isnull=False).count() == 1
+
+
+async def test_a_lookup_that_is_stored_in_a_field_names_the_missing_await(db):
+    with pytest.raises(asyncdb.UnstorableError, match=r"Item\.value: `await` is missing"):
+        async with db.transaction() as tx:
+            with closing(tx.root.get("absent")) as lookup:
+                tx.root["item"] = Item(lookup)

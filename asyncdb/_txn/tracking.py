@@ -6,8 +6,9 @@ transaction an object *rests*, and is not looked at, until something wakes it:
 
 - A use of an attribute. To hear of that, its class has a `__getattribute__` for as long as some of its
   instances rest, and a descriptor on each field, which `object.__setattr__` cannot pass by.
-- A change to a list, dict or set of its that the caller holds, which reference counts tell. Those are
-  compared with shallow copies at each look. If the caller holds any other mutable value, it does not rest.
+- A change to a list, dict, set or plain instance of its that the caller holds, which reference counts tell.
+  Those are compared with shallow copies at each look, once however many objects share them. If the caller
+  holds any other mutable value, it does not rest.
 
 Python tells nobody when `object.__setattr__` adds a name that the class has never seen. So what an object
 held when it began to rest is compared when it wakes, and at the commit. If a change went unheard, and a
@@ -24,15 +25,16 @@ import weakref
 from array import array
 from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Callable, Collection, Iterable, Iterator
-from datetime import date, time, timedelta, tzinfo
+from datetime import date, datetime, time, timedelta, tzinfo
 from decimal import Decimal
 from enum import Enum
 from fractions import Fraction
 from functools import partial
+from itertools import chain
 from operator import is_not
 from pathlib import PurePath
 from re import Pattern
-from types import SimpleNamespace
+from types import MemberDescriptorType, SimpleNamespace
 from typing import Any, Protocol, TypeVar, cast
 from uuid import UUID
 
@@ -45,13 +47,15 @@ from asyncdb._objects.persistent import Cell, Persistent, get_oid, layout_of, tx
 
 Tracked = Persistent | Cell
 Key = TypeVar("Key")
-Copied = tuple[Collection[object], tuple[object, ...]]
-"""A list, a set, or the keys or values of a dict, and the elements that it had."""
+Copied = tuple["Collection[object] | _Attributes", tuple[object, ...]]
+"""A list, a set, the keys or values of a dict, or an instance's attributes, and the elements that it had."""
 
 # Objects begin to rest once a transaction has had this many looked at.
 FREE_LOOKS = 200
-# After so many comparisons, which cost about what one look does, it sees whether values are still held.
+# After so many comparisons for each object, which cost about one look, it sees whether values are still held.
 COMPARISONS = 4096 if NATIVE else 128
+# As how many of those the comparison of an instance's attributes counts.
+INSTANCE_COMPARISON = COMPARISONS // 32
 
 SCALARS = frozenset({type(None), bool, int, float, complex, str, bytes, range})
 # Values that cannot change, and objects, which are tracked on their own.
@@ -70,23 +74,10 @@ OPAQUE = (
     Pattern,
     Blob,
 )
-# The types written in C whose parts the garbage collector lists in full.
-TRANSPARENT = frozenset(
-    {
-        object,
-        list,
-        dict,
-        set,
-        tuple,
-        frozenset,
-        bytearray,
-        array,
-        deque,
-        defaultdict,
-        OrderedDict,
-        SimpleNamespace,
-    }
-)
+# Types written in C. In an instance of a class with no other such base, only the attributes can change.
+FIXED = SCALARS | {object, tuple, frozenset, date, datetime, time, timedelta, tzinfo, Decimal}
+# The types written in C whose mutable parts the garbage collector lists in full.
+TRANSPARENT = FIXED | {list, dict, set, bytearray, array, deque, defaultdict, OrderedDict, SimpleNamespace}
 COMPARABLE = frozenset({list, dict, set, tuple, frozenset, bytearray, deque})
 WRITTEN_IN_C = 1 << 8
 """`Py_TPFLAGS_IMMUTABLETYPE`."""
@@ -110,11 +101,9 @@ class Tracker:
         self.journal = journal
         self.is_relied_on = False
         """Whether a rollback or a query has gone by its word."""
-        self._seen = self._looks = self._comparisons = 0
+        self._seen = self._looks = 0
         self._exposed: dict[int, Tracked] = {}
-        self._held: dict[int, tuple[Tracked, int]] = {}
-        """Those that rest although the caller holds values of theirs, each with its number of `_copies`."""
-        self._copies: dict[tuple[int, int], Copied] = {}
+        self._held = _HeldValues()
         self._classes: dict[type, set[str]] = {}
         """Those that it watches, each with the fields that its instances have shown."""
         self._surprises: dict[int, int] = {}
@@ -124,7 +113,9 @@ class Tracker:
     def since(self, position: int) -> list[Tracked]:
         """All that may have changed since the journal had that length. Look at them before asking again."""
         touched, exposed = self.journal.touched, self._exposed
-        self._compare_held()
+        for tracked in self._held.owners_to_look_at():
+            self.wake(tracked)
+            touched.append(tracked)
         self._catch_up()
         found = {id(each): each for each in touched[position:]} | exposed
         self._looks += len(exposed)
@@ -167,15 +158,6 @@ class Tracker:
         while self._classes:
             _unwatch(self._classes.popitem()[0])
 
-    def _compare_held(self) -> None:
-        if not self._held:
-            return
-        self._comparisons += 1
-        changed = self._held if self._comparisons % COMPARISONS == 0 else dict(_outdated(self._copies))
-        for tracked, _ in map(self._held.__getitem__, changed):
-            self.wake(tracked)
-            self.journal.touched.append(tracked)
-
     def _catch_up(self) -> None:
         """Exposes what the journal has got. Each mention before an object woke accounts for one change."""
         touched, mentions = self.journal.touched, defaultdict[int, int](int)
@@ -186,10 +168,7 @@ class Tracker:
                 self._escaped = each
             mentions[id(each)] += 1
             self._exposed[id(each)] = each
-            for number in range(self._held.pop(id(each), (each, 0))[1]):
-                del self._copies[id(each), number]
-        if not self._held:
-            self._held, self._copies = {}, {}
+            self._held.discard(each)
         self._seen = len(touched)
 
     def _try_to_rest(self, tracked: Tracked) -> bool:
@@ -199,9 +178,7 @@ class Tracker:
         if (held := _held_values(tracked, self.journal)) is None:
             return False
         if held:
-            copies = list(_copies_of(held))
-            self._held[id(tracked)] = tracked, len(copies)
-            self._copies.update(((id(tracked), number), each) for number, each in enumerate(copies))
+            self._held.add(tracked, held)
         if isinstance(tracked, Persistent):
             if (shown := self._classes.get(cls := type(tracked))) is None:
                 shown = self._classes[cls] = set()
@@ -212,6 +189,91 @@ class Tracker:
                 _watch_fields(cls, rest.fields)
             _resting[id(tracked)] = rest
         return True
+
+
+class _HeldValues:
+    """The mutable values that the caller holds, of objects that rest. Many may share one, as a constant."""
+
+    def __init__(self) -> None:
+        self._values: dict[int, tuple[Tracked, list[object]]] = {}
+        """By the id of their owner."""
+        self._owners: dict[int, dict[int, Tracked]] = {}
+        """By the id of the value, and then by their own."""
+        self._copies: dict[tuple[int, int], Copied] = {}
+        """By the id of the value, and which of its copies this is."""
+        self._comparisons = self._instances = 0
+
+    def add(self, owner: Tracked, values: list[object]) -> None:
+        """Only right after a comparison, so that the copies that are there already are current."""
+        self._values[id(owner)] = owner, values
+        for value in values:
+            if id(value) not in self._owners:
+                self._owners[id(value)] = {}
+                if type(value) in COMPARABLE:
+                    for number, copied in enumerate(_copies_of([value])):
+                        self._copies[id(value), number] = copied
+                else:
+                    self._copies[id(value), 0] = (now := _Attributes(value)), tuple(now)
+                    self._instances += 1
+            self._owners[id(value)][id(owner)] = owner
+
+    def discard(self, owner: Tracked) -> None:
+        if id(owner) not in self._values:
+            return
+        for key in map(id, self._values.pop(id(owner))[1]):
+            del self._owners[key][id(owner)]
+            if not self._owners[key]:
+                del self._owners[key]
+                self._instances -= type(self._copies.pop((key, 0))[0]) is _Attributes
+                self._copies.pop((key, 1), None)
+        if not self._copies:
+            # An emptied dict takes as long to go through as when it was full.
+            self._values, self._copies = {}, {}
+
+    def owners_to_look_at(self) -> list[Tracked]:
+        """Those of the values that have changed. Now and then all, since the caller may have let go."""
+        if not self._values:
+            return []
+        self._comparisons += len(self._copies) + INSTANCE_COMPARISON * self._instances
+        if self._comparisons >= COMPARISONS * len(self._values):
+            self._comparisons = 0
+            return [owner for owner, _ in self._values.values()]
+        found: dict[int, Tracked] = {}
+        for key, _ in _outdated(self._copies):
+            found |= self._owners[key]
+        return list(found.values())
+
+
+class _Attributes:
+    """An instance's class, slots and dict, as they are whenever this is gone through."""
+
+    __slots__ = ("_instance", "_slots")
+
+    def __init__(self, instance: object) -> None:
+        self._instance = instance
+        members = chain.from_iterable(vars(cls).values() for cls in type(instance).__mro__)
+        own = [each for each in members if type(each) is MemberDescriptorType]
+        self._slots = [each for each in own if not each.__objclass__.__flags__ & WRITTEN_IN_C]
+
+    def __len__(self) -> int:
+        return len(self._now())
+
+    def __iter__(self) -> Iterator[object]:
+        return iter(self._now())
+
+    def _now(self) -> list[object]:
+        instance = self._instance
+        found: list[object] = [type(instance)]
+        for slot in self._slots:
+            try:
+                found.append(slot.__get__(instance))
+            except (AttributeError, TypeError):
+                found.append(ABSENT)
+        if type(instance).__dictoffset__:
+            fields = object.__getattribute__(instance, "__dict__")
+            found += fields
+            found += fields.values()
+        return found
 
 
 class _Rest:
@@ -235,9 +297,8 @@ class _Rest:
     def _renew(self) -> None:
         self.fields = self._fields_now()
         parts: list[object] = [self.fields]
-        _gather(parts, self.tracker.journal)
-        unheld = [each for each in parts[1:] if id(each) not in self._held]
-        self._copies = dict(enumerate(_copies_of(unheld))) if unheld else None
+        _gather(parts, self.tracker.journal, self._held)
+        self._copies = dict(enumerate(_copies_of(parts[1:]))) if len(parts) > 1 else None
 
     def changes(self) -> int:
         before, now = self.fields, self._fields_now()
@@ -300,10 +361,15 @@ def _held_values(root: Tracked, owner: object) -> list[object] | None:
     within: list[object] = [held]
     _gather(within, owner)
     own_dict = _dict_of(root) if isinstance(root, Persistent) else None
-    return within[1:] if all(type(each) in COMPARABLE and each is not own_dict for each in within) else None
+    can_tell = all(type(each) in COMPARABLE or _is_built_on(type(each), FIXED) for each in within)
+    return within[1:] if can_tell and not any(each is own_dict for each in within) else None
 
 
-def _gather(parts: list[object], owner: object) -> dict[int, int] | None:
+def _is_built_on(cls: type, types_in_c: Collection[type]) -> bool:
+    return all(base in types_in_c or not base.__flags__ & WRITTEN_IN_C for base in cls.__mro__)
+
+
+def _gather(parts: list[object], owner: object, left_out: Collection[int] = ()) -> dict[int, int] | None:
     """Adds the mutable values below `parts`, and counts the references among them. `None` if it cannot."""
     references: dict[int, int] = {}
     for holder in parts:
@@ -312,12 +378,11 @@ def _gather(parts: list[object], owner: object) -> dict[int, int] | None:
             if (
                 cls in SCALARS
                 or part is owner
+                or id(part) in left_out
                 or (cls is not list and cls is not dict and _is_constant(part))
             ):
                 continue
-            if cls not in TRANSPARENT and any(
-                base.__flags__ & WRITTEN_IN_C and base not in TRANSPARENT for base in cls.__mro__
-            ):
+            if cls not in TRANSPARENT and not _is_built_on(cls, TRANSPARENT):
                 return None
             if id(part) not in references:
                 parts.append(part)

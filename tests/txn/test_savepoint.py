@@ -1,8 +1,10 @@
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
+from decimal import Decimal
 from operator import setitem
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import anyio
 import attrs
@@ -349,6 +351,41 @@ async def test_properties_and_hooks_may_keep_their_results_in_a_long_transaction
         assert await rows.find_one(double=4) is row
 
 
+@asyncdb.register
+class Note:
+    __slots__ = ("__dict__", "first", "second")
+
+    def __init__(self):
+        self.first, self.words = 1, []
+
+    def __repr__(self):
+        return repr(object.__getstate__(self))
+
+
+@asyncdb.register
+class Label(str):
+    def __repr__(self):
+        return repr(vars(self))
+
+
+@asyncdb.register
+class Price(Decimal):
+    pass
+
+
+@asyncdb.register
+class Point(NamedTuple):
+    x: int
+
+
+NOTE, ORIGIN = Note(), Point(0)
+
+
+def move(held, old, new):
+    setattr(held, new, getattr(held, old))
+    delattr(held, old)
+
+
 @pytest.mark.parametrize(
     ("make", "change"),
     [
@@ -360,6 +397,11 @@ async def test_properties_and_hooks_may_keep_their_results_in_a_long_transaction
         (lambda: deque([1, 2]), deque.rotate),
         (lambda: bytearray(b"a"), lambda held: setitem(held, 0, 0)),
         (lambda: SimpleNamespace(a=1), lambda held: setattr(held, "a", 2)),
+        (Note, lambda held: held.words.append(1)),
+        (Note, lambda held: move(held, "first", "second")),
+        (Note, lambda held: move(held, "words", "others")),
+        (Note, lambda held: setattr(held, "__dict__", {})),
+        (Label, lambda held: setattr(held, "language", "en")),
     ],
 )
 async def test_a_value_that_is_held_through_many_savepoints_is_rolled_back(db, make, change):
@@ -372,7 +414,9 @@ async def test_a_value_that_is_held_through_many_savepoints_is_rolled_back(db, m
         assert repr(row.value) == repr(await tx.root["plain"]) == repr(make())
 
 
-async def test_savepoints_do_not_encode_the_rows_whose_lists_are_held(db):
+@pytest.fixture
+def counted():
+    """A class of rows, and a list that gets an item whenever one is encoded."""
     looks = []
 
     class Counted(Item):
@@ -380,9 +424,13 @@ async def test_savepoints_do_not_encode_the_rows_whose_lists_are_held(db):
             looks.append(None)
             return super().__getstate__()
 
-    asyncdb.register(Counted, name="tests.CountedItem")
+    return asyncdb.register(Counted, name="tests.CountedItem"), looks
+
+
+async def test_savepoints_do_not_encode_the_rows_whose_lists_are_held(db, counted):
+    cls, looks = counted
     async with db.transaction() as tx:
-        tx.root["rows"] = rows = [Counted() for _ in range(200)]
+        tx.root["rows"] = rows = [cls() for _ in range(200)]
         for number, tags in enumerate([row.tags for row in rows]):
             with suppress(Abort):
                 async with tx.savepoint():
@@ -391,3 +439,28 @@ async def test_savepoints_do_not_encode_the_rows_whose_lists_are_held(db):
                         raise Abort
         assert [row.tags for row in rows] == [[1], []] * 100
     assert len(looks) < 25 * len(rows)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda: NOTE, lambda: ORIGIN, lambda: Label("a"), lambda: Price(1)],
+    ids=["a shared instance", "a shared named tuple", "a str's subclass", "a Decimal's subclass"],
+)
+async def test_a_savepoint_for_each_new_row_looks_at_each_a_few_times(db, counted, make):
+    cls, looks = counted
+    async with db.transaction() as tx:
+        for number in range(100):
+            async with tx.savepoint():
+                tx.root[number] = cls(make())
+    assert len(looks) < 1500
+
+
+async def test_a_change_to_a_value_that_resting_rows_share_reaches_them_all(db):
+    shared = Note()
+    async with db.transaction() as tx:
+        tx.root["rows"] = rows = [Item(shared) for _ in range(3)]
+        await many_savepoints(tx)
+        assert rows[0].value is shared
+        shared.first = 2
+        await change_and_roll_back(tx, lambda: setattr(shared, "first", 3) or shared.words.append(1))
+    assert [(row.value.first, row.value.words) for row in rows] == [(2, [])] * 3

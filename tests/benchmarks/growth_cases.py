@@ -6,6 +6,7 @@ A case is an async generator. It sets up, yields, and then does work that should
 import asyncio
 from collections.abc import Callable
 from contextlib import AsyncExitStack, aclosing, asynccontextmanager, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial, reduce
 from operator import or_
@@ -38,6 +39,20 @@ def case(name, n=500, *, is_at_limit=False, **options):
 class Item(asyncdb.Persistent):
     def __init__(self, number=0, link=None):
         self.number, self.group, self.tags, self.link = number, 0, [number], link
+
+
+@asyncdb.register
+@dataclass(frozen=True)
+class Currency:
+    code: str
+
+
+@asyncdb.register
+class Label(str):
+    pass
+
+
+EURO = Currency("EUR")
 
 
 class UndoneError(Exception):
@@ -716,6 +731,12 @@ async def savepoint_added(tx, rows, number):
         await rows.add(Item(number))
 
 
+@each("savepoint: for each new row, all with one constant", lambda n: table(0), 200)
+async def savepoint_shared(tx, rows, number):
+    async with tx.savepoint():
+        await rows.add(Item(number, [EURO, Label("new")]))
+
+
 @each("savepoint: rolled back for each row", table, 200)
 async def savepoint_undone(tx, rows, number):
     (await rows[number]).group = 1
@@ -817,6 +838,15 @@ async def at_once(db, n, folder, work, make=int):
     await store(db, make())
     yield
     await asyncio.gather(*map(one, range(n)))
+
+
+@case("at once: db.begin, then commit or rollback", 200)
+async def by_hand(db, n, folder):
+    yield
+    for number, tx in enumerate([await db.begin() for _ in range(n)]):
+        tx.root[number] = Item(number)
+        await (tx.commit() if number % 2 else tx.rollback())
+        assert db.stats()
 
 
 @case("at once: db.run on one object", 50)
@@ -1013,10 +1043,15 @@ async def verify(db, folder):
     assert await db.verify() == []
 
 
+async def restore(db, folder):
+    await asyncdb.restore(folder / "db", folder / "restored")
+
+
 UPKEEP = {
     "verify": verify,
     "pack": lambda db, folder: db.pack(),
     "backup": lambda db, folder: db.backup(folder / "backup"),
+    "restore": restore,
 }
 
 

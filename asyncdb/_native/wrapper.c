@@ -33,7 +33,28 @@ static PyObject *ready_next(PyObject *self)
 
 static PyObject *ready_send(PyObject *self, PyObject *Py_UNUSED(sent)) { return ready_next(self); }
 
-static PyMethodDef ready_methods[] = {{"send", ready_send, METH_O, NULL}, {NULL, NULL, 0, NULL}};
+static PyObject *ready_throw(PyObject *Py_UNUSED(self), PyObject *args)
+{
+    PyObject *error, *value = NULL, *traceback;
+    if (!PyArg_UnpackTuple(args, "throw", 1, 3, &error, &value, &traceback))
+        return NULL;
+    if (PyExceptionInstance_Check(error))
+        PyErr_SetObject((PyObject *)Py_TYPE(error), error);
+    else if (PyExceptionClass_Check(error))
+        PyErr_SetObject(error, value);
+    else
+        PyErr_SetString(PyExc_TypeError, "only an exception can be thrown");
+    return NULL;
+}
+
+static PyObject *ready_close(PyObject *Py_UNUSED(self), PyObject *Py_UNUSED(unused)) { Py_RETURN_NONE; }
+
+static PyMethodDef ready_methods[] = {
+    {"send", ready_send, METH_O, NULL},
+    {"throw", ready_throw, METH_VARARGS, NULL},
+    {"close", ready_close, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
 
 static PyTypeObject ReadyType = {
     PyVarObject_HEAD_INIT(NULL, 0)

@@ -106,6 +106,16 @@ async def test_a_lookup_is_one_coroutine_whether_or_not_it_has_to_wait(db):
 
 
 @pytest.mark.anyio
+async def test_a_lookup_that_need_not_wait_can_be_driven_as_a_generator(db):
+    async with db.snapshot() as tx:
+        for error in (KeyError, KeyError("thrown")):
+            await tx.root.get("absent")
+            with pytest.raises(KeyError):
+                tx.root.get("absent").__await__().throw(error)
+        assert tx.root.get("absent").__await__().close() is None
+
+
+@pytest.mark.anyio
 async def test_reads_and_commits_keep_no_reference(db):
     cls, key, default = plain_class(), "".join(["ro", "ws"]), object()
     await put(db, rows=asyncdb.Map({0: cls(0, cls(1, None))}))

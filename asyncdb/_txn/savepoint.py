@@ -6,11 +6,12 @@ since the last one, and a rollback restores those that differ from their copies.
 what was touched, not to what the transaction holds.
 """
 
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+import warnings
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from contextvars import ContextVar
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, NoReturn, cast
 
 from asyncdb._errors import Error
 from asyncdb._objects import codec
@@ -60,6 +61,33 @@ class _Copy(NamedTuple):
     tracked: Tracked
     record: bytes
     as_loaded: bool
+
+
+class Savepoint:
+    """What `tx.savepoint()` gives. In ZODB and Django that call alone sets one, and here it does not."""
+
+    _ADVICE = "Write `async with tx.savepoint():`, and raise an exception in the block to undo it."
+
+    def __init__(self, block: AbstractAsyncContextManager[None]) -> None:
+        self._block = block
+        self._was_used = False
+
+    def __aenter__(self) -> Coroutine[Any, Any, None]:
+        self._was_used = True
+        return self._block.__aenter__()
+
+    def __aexit__(self, *error: Any) -> Coroutine[Any, Any, bool | None]:
+        return self._block.__aexit__(*error)
+
+    def _refuse(self, *_: object) -> NoReturn:
+        self._was_used = True
+        raise TypeError(f"A savepoint is a block. {self._ADVICE}")
+
+    __enter__ = __exit__ = rollback = commit = _refuse
+
+    def __del__(self) -> None:
+        if not self._was_used:
+            warnings.warn(f"A savepoint was never entered. {self._ADVICE}", RuntimeWarning, stacklevel=2)
 
 
 class Savepoints:

@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Coroutine, Iterable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from time import monotonic
@@ -26,7 +26,7 @@ from asyncdb._txn.commit import conflict_error, prepare
 from asyncdb._txn.core import Core
 from asyncdb._txn.moments import tid_meant, time_of
 from asyncdb._txn.monitor import Timing
-from asyncdb._txn.savepoint import Savepoints, SiblingError
+from asyncdb._txn.savepoint import Savepoint, Savepoints, SiblingError
 from asyncdb._txn.txn import Txn
 from asyncdb._txn.writer import Reservation
 
@@ -153,7 +153,7 @@ class Transaction:
         """An exception in the block undoes the block's changes, in the live objects too, and travels on."""
         txn = self._open()
         self._savepoints = self._savepoints or Savepoints(txn)
-        return self._savepoints.enter(self._callbacks)
+        return Savepoint(self._savepoints.enter(self._callbacks))
 
     async def check(self) -> None:
         """Raises now the `UniqueError` or `IntegrityError` that the commit would, on what this sees.
@@ -174,16 +174,24 @@ class Transaction:
             raise TypeError(f"after_commit takes a function and its arguments, not a {type(fn).__name__}.")
         self._callbacks.append(partial(fn, *args))
 
-    async def commit(self) -> None:
+    # These two do what they can when they are called, so that a missing `await` cannot store too much.
+
+    def commit(self) -> Coroutine[Any, Any, None]:
         """Stores the changes of a transaction from `db.begin()`. It has ended then, even if this raises."""
         self._check_may_end("commit", "Leave the block to commit")
-        self._open()
-        await self.__aexit__(None, None, None)
+        return self._end_by_hand(commit=True)
 
-    async def rollback(self) -> None:
+    def rollback(self) -> Coroutine[Any, Any, None]:
         """Ends a transaction from `db.begin()`, and stores nothing. If it has ended, this does nothing."""
         self._check_may_end("rollback", "Raise an exception in the block to roll back")
         self._entered().close(committed=False)
+        return self._end_by_hand(commit=False)
+
+    async def _end_by_hand(self, *, commit: bool) -> None:
+        if commit:
+            self._check_may_end("commit", "")
+            self._open()
+            await self.__aexit__(None, None, None)
 
     def _check_may_end(self, call: str, remedy: str) -> None:
         if not self._by_hand:

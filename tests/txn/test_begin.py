@@ -100,3 +100,28 @@ async def test_a_rollback_inside_a_savepoint_stores_nothing(db):
             await tx.rollback()
             raise KeyError
     assert await stored(db) == []
+
+
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
+async def test_a_rollback_without_await_stores_nothing(db):
+    with pytest.raises(asyncdb.Error, match="ends by itself"):
+        async with db.transaction() as tx:
+            tx.root["k"] = 1
+            tx.rollback()
+    tx = await db.begin()
+    tx.root["k"] = 2
+    tx.rollback()
+    with pytest.raises(asyncdb.TransactionClosedError):
+        await tx.commit()
+    async with db.snapshot() as tx:
+        assert not await tx.root.contains("k")
+
+
+async def test_a_savepoint_that_is_no_async_block_says_so(db):
+    async with db.transaction() as tx:
+        with pytest.raises(TypeError, match=r"async with tx\.savepoint"), tx.savepoint():
+            pass
+        with pytest.raises(TypeError, match=r"async with tx\.savepoint"):
+            tx.savepoint().rollback()
+        with pytest.warns(RuntimeWarning, match="never entered"):
+            tx.savepoint()

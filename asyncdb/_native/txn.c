@@ -28,7 +28,8 @@ static PyObject *given[GIVEN_COUNT];
 #define NAMES(X) \
     X(RECORD) X(TRANSACTION) X(__class__) X(_asyncdb_layout) X(_cached_nowait) X(_release) X(_start_stored) \
     X(_take_fingerprint) X(cleared) X(cls) X(enlisted) X(ghost_class) X(is_new) X(journal) X(load) X(name) \
-    X(naming) X(oids) X(plain_names) X(refer) X(_current) X(version) X(writes) X(yield_due) X(_cells)
+    X(naming) X(oids) X(plain_names) X(refer) X(_current) X(version) X(writes) X(yield_due) X(_cells) \
+    X(_cached) X(_v_)
 #define METHODS(X) \
     X(TXN, adopt, 1) X(TXN, container, 2) X(TXN, entry_nowait, 2) X(TXN, instance_nowait, 1) X(TXN, load, 2) \
     X(TXN, object_nowait, 1) X(TXN, reference, 2) X(TXN, stage, 1) X(MAP, __setitem__, 2) \
@@ -419,11 +420,22 @@ static PyObject *do___setitem__(PyObject *map, PyObject *key, PyObject *value)
 
 /* Changes */
 
-/* A volatile attribute counts as a change too, which costs a savepoint one more look at the object. */
+/* Whether `Layout.is_volatile` is sure to say no. */
+static bool is_stored_name(PyTypeObject *cls, PyObject *name)
+{
+    if (!PyUnicode_CheckExact(name) || PyUnicode_Tailmatch(name, names._v_, 0, PY_SSIZE_T_MAX, -1))
+        return false;
+    PyObject *cached = of_layout(cls, names._cached);
+    bool is = cached && PySet_Contains(cached, name) == 0;
+    Py_XDECREF(cached);
+    return is;
+}
+
 static PyObject *do___setattr__(PyObject *obj, PyObject *name, PyObject *value)
 {
     PyObject *txn = SLOT(obj, _asyncdb_txn);
-    if (txn != Py_None && (!is_writable(txn) || append(SLOT(txn, touched), obj) < 0))
+    if (txn != Py_None
+        && (!is_writable(txn) || !is_stored_name(Py_TYPE(obj), name) || append(SLOT(txn, touched), obj) < 0))
         return NULL;
     return PyObject_GenericSetAttr(obj, name, value) < 0 ? NULL : Py_NewRef(Py_None);
 }

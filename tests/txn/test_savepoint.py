@@ -2,6 +2,7 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import cached_property
 from operator import setitem
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -313,6 +314,22 @@ async def test_a_change_that_a_rollback_missed_is_never_stored(db, change, is_re
             if is_read_afterwards:
                 row.value += 1
     assert vars(await get(db, "row")) == vars(Item())
+
+
+class WithCache(Item):
+    @cached_property
+    def cached(self):
+        return 0
+
+
+@pytest.mark.parametrize("name", ["_v_note", "cached"])
+async def test_a_volatile_attribute_does_not_hide_a_change_that_a_rollback_missed(db, name):
+    await put(db, row=WithCache())
+    with pytest.raises(asyncdb.Error, match="was changed past its class"):
+        async with db.transaction() as tx:
+            row = await tx.root["row"]
+            await change_and_roll_back(tx, object.__setattr__, row, "new", 1)
+            setattr(row, name, 1)
 
 
 async def test_an_unheard_change_is_stored_if_nothing_can_have_missed_it(db):

@@ -81,6 +81,7 @@ class Items(View[Item]):
     # Most are never set, and every transaction makes several of these, so they are defaults of the class.
     _provisional: dict[int, tuple[int, Persistent]] | None = None
     _count: _Count | None = None
+    _wrote_mutable = False
     _settled: tuple[list[bytes], int] | None = None
     """The journal that the last savepoint saw, and its length then."""
     _cells: dict[bytes, tuple[Cell, bytes | None]] | None = None
@@ -162,14 +163,25 @@ class Items(View[Item]):
             self.host.enlist(self.tree, self)
         if self._cells or encoded in self.writes:
             self._retire(encoded)
+        if type(item) is Cell and _is_mutable(item.value):
+            self._wrote_mutable = True
         self.write(encoded, item)
 
     def clear(self) -> None:
+        """A rollback gives back all that was worked out from the writes."""
         if self.host is not None:
             self.host.enlist(self.tree, self)
-        for encoded in [*self.writes, *(self._cells or ())]:
+        for encoded in [*(self.writes if self._wrote_mutable else ()), *(self._cells or ())]:
             self._retire(encoded)
+        for name in ("_puts", "_hidden", "_count"):
+            self._set_with_undo(self, name, None)
+        self._set_with_undo(self, "_settled", self._settled)
         super().clear()
+
+    def _set_with_undo(self, holder: object, name: str, value: object) -> None:
+        if self.host is not None and self.host.undo_log is not None:
+            self.host.undo_log.append(partial(setattr, holder, name, getattr(holder, name)))
+        setattr(holder, name, value)
 
     def _retire(self, encoded: bytes) -> None:
         """The value under the key is about to go, so savepoints need no longer look at it."""

@@ -175,14 +175,9 @@ class Rows(Items):
             self.host.undo_log.append(partial(displaced.__delitem__, -1))
 
     def clear(self) -> None:
-        """A row is no plain value, so none needs retiring. A rollback gives back all that was worked out."""
-        if self.host is not None:
-            self.host.enlist(self.tree, self)
         self._displace(self.writes.values())
-        for name in ("_overlay", "_puts", "_hidden", "_count"):
-            self._set_with_undo(self, name, None)
-        self._set_with_undo(self, "_settled", self._settled)
-        View.clear(self)
+        self._set_with_undo(self, "_overlay", None)
+        super().clear()
 
     async def free_oid(self, host: Host, obj: Persistent) -> int:
         """The object's oid, which is no other row's key. A new object passes over those that are."""
@@ -421,11 +416,6 @@ class Rows(Items):
             if overlay.writes[key] is not None:
                 yield overlay, key
         self._set_with_undo(overlay, "checked", stop)
-
-    def _set_with_undo(self, holder: object, name: str, value: object) -> None:
-        if self.host is not None and self.host.undo_log is not None:
-            self.host.undo_log.append(partial(setattr, holder, name, getattr(holder, name)))
-        setattr(holder, name, value)
 
     # Queries
 

@@ -753,6 +753,14 @@ async def savepoint_cleared(tx, rows, number):
     assert await rows.find_one(number=number) and await rows.count() == number + 1
 
 
+@each("savepoint: a count after each rolled-back clear of a map", plain_map, 200)
+async def savepoint_map_cleared(tx, rows, number):
+    rows[-1 - number] = Item(number)
+    async with rolled_back(tx):
+        rows.clear()
+    assert await rows.count() > number
+
+
 @each("savepoint: a query after each rolled-back drop_index", table, 100)
 async def savepoint_dropped(tx, rows, number):
     async with rolled_back(tx):

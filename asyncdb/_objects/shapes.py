@@ -344,9 +344,17 @@ class NamedFields(Shape):
     def leaves_out(self, value: object) -> bool:
         return hasattr(value, "__dict__") and self.whole is not None and self.whole.has_attributes(value)
 
+    @functools.cached_property
+    def _has_own_arguments(self) -> bool:
+        """Whether its pickle has arguments for its `__new__` that need not be its fields."""
+        owners = (base for base in self.cls.__mro__ if not vars(base).keys().isdisjoint(REDUCERS))
+        return "_field_defaults" not in vars(next(owners))
+
     def make(self, blank: None, state: dict[str, Any]) -> tuple[object, bool]:
         if is_positional(self.cls._fields, state):
             # From ZODB, whose pickles do not name the fields.
+            if self._has_own_arguments:
+                return self.cls.__new__(self.cls, *state["new"]), False
             return self.make(None, by_position(self.cls._fields, state["new"]))[0], False
         fields = self.cls._field_defaults | state
         for name in self.cls._fields:

@@ -75,6 +75,22 @@ class NotedSpan(Span):
     pass
 
 
+class ParsedSpan(Span):
+    def __new__(cls, text):
+        return super().__new__(cls, *map(int, text.split("-")))
+
+    def __getnewargs__(self):
+        return (f"{self.start}-{self.end}",)
+
+
+class SizedSpan(Span):
+    def __new__(cls, start, size):
+        return super().__new__(cls, start, start + size)
+
+    def __getnewargs_ex__(self):
+        return (self.start, self.end - self.start), {}
+
+
 class Change(NamedTuple):
     old: int = 0
     new: int = 0
@@ -154,6 +170,7 @@ def samples(protocol):
         "named tuple": Span(1, 2),
         "named tuple with a field named new": Change(1, 2),
         "named tuple with attributes": having(NotedSpan(1, 2), note="n"),
+        "named tuples with their own arguments": [ParsedSpan("1-2"), SizedSpan(5, 2)],
         "no state": Optional(),
         "false state": having(Optional(), value=0),
         "user string": collections.UserString("text"),

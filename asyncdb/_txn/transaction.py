@@ -42,13 +42,24 @@ class Transaction:
     It comes from `db.transaction()`, `db.snapshot()`, `db.run` or `request.state.tx`, and tasks may share it.
     """
 
-    # Most transactions need few of these, so they are defaults of the class.
-    _request: Request | None = None
-    _reservation: Reservation | None = None
-    _end_retry: Callable[[], None] | None = None
-    _savepoints: Savepoints | None = None
-    _files: Files | None = None
-    _by_hand = False
+    # So that `tx.users = ...`, which would store nothing, is an error.
+    __slots__ = (
+        "__weakref__",
+        "_by_hand",
+        "_callbacks",
+        "_core",
+        "_description",
+        "_end_retry",
+        "_files",
+        "_read_only",
+        "_request",
+        "_reservation",
+        "_savepoints",
+        "_timing",
+        "_txn",
+        "_user",
+        "_wanted",
+    )
 
     def __init__(
         self, core: Core, read_only: bool, wanted: int | None = None, user: str = "", description: str = ""
@@ -61,6 +72,12 @@ class Transaction:
         self._txn: Txn | None = None
         self._timing: Timing | None = None
         self._callbacks: list[Callable[[], object]] = []
+        self._request: Request | None = None
+        self._reservation: Reservation | None = None
+        self._end_retry: Callable[[], None] | None = None
+        self._savepoints: Savepoints | None = None
+        self._files: Files | None = None
+        self._by_hand = False
 
     def _entered(self) -> Txn:
         if self._txn is None:

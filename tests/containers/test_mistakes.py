@@ -626,3 +626,10 @@ async def test_a_lookup_that_is_stored_in_a_field_names_the_missing_await(db):
         async with db.transaction() as tx:
             with closing(tx.root.get("absent")) as lookup:
                 tx.root["item"] = Item(lookup)
+
+
+@pytest.mark.parametrize("name", ["user", "description", "users"])
+async def test_a_transaction_refuses_an_attribute_that_it_would_not_store(db, name):
+    async with db.transaction() as tx:
+        with pytest.raises(AttributeError, match=name):
+            setattr(tx, name, "ada")

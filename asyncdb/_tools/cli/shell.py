@@ -104,6 +104,8 @@ def _imported(name: str) -> Namespace:
 class _Renewing(Transaction):
     """As it ends it puts a new one in its place, so a loop can commit again and again."""
 
+    __slots__ = ("_db", "_namespace")
+
     def __init__(self, db: Database, namespace: Namespace) -> None:
         super().__init__(core_of(db), False, None, _user(), DESCRIPTION)
         self._db, self._namespace = db, namespace

@@ -66,8 +66,11 @@ MISTAKES = {
     ),
     rf"^(?:jdbc:)?(?:{SERVICES})(?:\+\w+)?:": f"The location looks like a URL without its //. {KINDS}",
     r"^([\"']).*\1$|^[\u2018\u201c].*[\u2019\u201d]$": "The location has quotes around it. Leave them out.",
-    r"^\$[a-z_]|/\$(?-i:[A-Z_]+)(?:/|$)|\$[{(]|(?:^|/)%[a-z_]\w*%|\{\{.*\}\}|^\{[a-z_]\w*\}/": (
-        "The location has a variable that nothing expanded. Give its value."
+    r"^\$[a-z_]|/\$(?-i:[A-Z_]+)(?:/|$)|\$[{(]|(?:^|/)%[a-z_]\w*%|\{\{.*\}\}|^\{[a-z_]\w*\}/"
+    r"|%\(\w+\)s": ("The location has a variable that nothing expanded. Give its value."),
+    r"^\*{3,}(?:/|$)|^(?-i:Secret\w*|\w*Path)\(['\"]|^b(['\"]).*\1|^<[\w.]+ object\b": (
+        "The location is how an object prints, and not its value. For a secret of pydantic, give "
+        "`get_secret_value()`; for bytes, `decode()`."
     ),
     r"^(?-i:[A-Z][A-Z0-9_]+)=": "The location starts with the name of a variable. Give only its value.",
     r"^(?:export\s+\w+|data source|(?:database|db)(?:_\w+)?)\s*=": (

@@ -5,6 +5,7 @@ perhaps in a folder that is named after a password. Hence:
 
 - `~` is the home folder, and white space around a name is no part of it.
 - What looks like a URL, a connection string or an unexpanded variable is refused, and is not quoted.
+- No list of mistakes is complete, so a new folder with any other odd name is made with a warning.
 - The first release took all of these literally. A database that lies under the literal name comes first.
 """
 
@@ -85,6 +86,7 @@ MISTAKES = {
         "The location has a line break or another control character in it. Take that out."
     ),
 }
+ODD_NAME = re.compile(r"^(?:None|null|undefined)(?:\.\w+)?$|[^\w .,+@=:~'()&\x80-\U0010ffff-]")
 
 
 def factory_for(location: Location) -> BackendFactory:
@@ -96,7 +98,7 @@ def factory_for(location: Location) -> BackendFactory:
         if running_asyncio() is None:
             raise StorageError("PostgreSQL storage needs asyncio. Under trio, keep the database in a folder.")
         return partial(_open_postgres, url)
-    folder = cache(lambda: Path(folder_of(location)).absolute())
+    folder = cache(lambda: _noting_oddness(Path(folder_of(location)).absolute()))
     return lambda options: open_local(RealDisk(folder()), options)
 
 
@@ -146,6 +148,21 @@ def folder_of(location: Location) -> str:
     if mistake is not None:
         raise ValueError(mistake)
     return meant
+
+
+def _noting_oddness(folder: Path) -> Path:
+    """A folder that is there already has been accepted by somebody."""
+    for each in (folder, *folder.parents):
+        if os.path.lexists(each):
+            break
+        if odd := ODD_NAME.search(each.name):
+            logger.warning(
+                "The location has %r in the name of a folder that does not exist yet. If that is left from a "
+                "template, a comment or another system's path, this is not the database that you meant.",
+                odd[0],
+            )
+            break
+    return folder
 
 
 def _mistake_in(path: str) -> str | None:

@@ -116,3 +116,12 @@ async def test_an_unusual_name_is_still_a_name(tmp_path, name):
     async with asyncdb.open(":memory:") as db:
         await db.backup(name)
     assert databases(tmp_path) == [str(Path("here", name))]
+
+
+@pytest.mark.parametrize("name", ["None", "None/a.db", "data/{name}.db", "a.db # live", "C:\\data", "*.db"])
+async def test_a_new_folder_with_an_odd_name_gets_one_warning(caplog, name):
+    for _ in range(2):
+        async with asyncdb.open(name):
+            pass
+    [warning] = caplog.messages
+    assert "not the database that you meant" in warning

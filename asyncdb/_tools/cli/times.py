@@ -69,6 +69,8 @@ def tid_from(typed: str, now: datetime) -> int:
             raise ValueError(f"after @ come Unix seconds, and {unix[1]} has too many digits for those.")
         return int(unix[1]) * 10**6 + _microseconds(unix[2])
     text = LABELS.sub("", text)
+    if DURATION.fullmatch(text) and re.search(r"[0-9] ?M(?![A-Za-z])", typed) and not typed.isupper():
+        raise ValueError(f"the M in {typed!r} could be minutes or months. Write min or mo.")
     try:
         return tid_of(now if text in ("now", "0") else _ago(text, now) or _point(text, now), "moment")
     except OverflowError:

@@ -75,6 +75,7 @@ REFUSALS = {
     "1.500 days": "fraction or thousands",
     "P1,500D": "fraction or thousands",
     "6m": "minutes or months",
+    "3M 2h": "minutes or months",
     "1y 2m 3d 4h": "minutes or months",
     "Mon Mar 1 2026": "is a Sunday",
     "7": "no unit",

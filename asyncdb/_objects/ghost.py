@@ -72,6 +72,24 @@ class Ghost:
         return f"<{type(self).__qualname__}, oid {get_oid(self)}, not loaded>"
 
 
+class _UnloadedField:
+    """A frozen class assigns with `object.__setattr__`, which only a descriptor can refuse."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, ghost: Persistent | None, cls: Any) -> object:
+        if ghost is None:
+            return getattr(layout_of(cls).cls, self._name)
+        raise not_loaded(ghost, f"read `{self._name}` of")
+
+    def __set__(self, ghost: Persistent, value: object) -> NoReturn:
+        raise not_loaded(ghost, f"assign `{self._name}` of")
+
+    def __delete__(self, ghost: Persistent) -> NoReturn:
+        raise not_loaded(ghost, f"delete `{self._name}` of")
+
+
 def ghost_class(layout: Layout) -> type:
     if layout.ghost_class is None:
         cls = layout.cls
@@ -81,6 +99,9 @@ def ghost_class(layout: Layout) -> type:
             "__qualname__": cls.__qualname__,
             "_asyncdb_layout": layout,
         }
+        if cls is not UnknownObject:
+            hidden = [name for name in layout.declared_names() if not _shows(cls, name)]
+            namespace |= {name: _UnloadedField(name) for name in hidden}
         if hasattr(cls, "__del__"):
             namespace["__del__"] = lambda _: None
         # A user's metaclass is passed by, but an ABC needs caches of its own.

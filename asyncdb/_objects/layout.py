@@ -149,6 +149,12 @@ class Layout:
         """Whether an attribute is never stored."""
         return name in self._cached or (isinstance(name, str) and name.startswith(VOLATILE_PREFIX))
 
+    def declared_names(self) -> list[str]:
+        """The stored fields that the class itself tells of."""
+        fields = dataclasses.fields(self.cls) if dataclasses.is_dataclass(self.cls) else ()
+        names = [field.name for field in (*fields, *getattr(self.cls, "__attrs_attrs__", ()))]
+        return [name for name in (*names, *self._slots) if not self.is_volatile(name)]
+
     def fields_of(self, instance: object) -> dict[str, object]:
         """The stored fields, in a new dict."""
         fields = {}

@@ -251,6 +251,9 @@ def layout_of(cls: type[Persistent]) -> Layout:
 def _check_assignment(obj: Persistent, name: str) -> None:
     txn = txn_of(obj)
     if txn is not None and not layout_of(type(obj)).is_volatile(name):
+        if not is_loaded(obj):
+            # A method has called `super().__setattr__`, and so passed the reference's own by.
+            raise not_loaded(obj, f"change `{name}` of")
         txn.check_writable()
         txn.touched.append(obj)
 

@@ -367,3 +367,29 @@ def test_misuse_is_named():
         asyncdb.oid(Named("Ada"))
     with pytest.raises(TypeError, match="not made directly"):
         asyncdb.Unknown()
+
+
+@dataclass(frozen=True)
+class FrozenTally(asyncdb.Persistent):
+    count: int = 0
+
+
+@attrs.frozen
+class FrozenAttrsTally(asyncdb.Persistent):
+    count: int = 0
+
+
+class SlottedTally(asyncdb.Persistent):
+    __slots__ = ("count",)
+
+
+@pytest.mark.parametrize("cls", [FrozenTally, FrozenAttrsTally, SlottedTally])
+async def test_an_unloaded_reference_refuses_the_assignment_that_frozen_classes_use(db, cls):
+    await store(db, Box(cls()))
+    async with db.transaction() as tx:
+        reference = (await tx.root["it"]).content
+        with pytest.raises(asyncdb.NotLoadedError, match="assign `count`"):
+            object.__setattr__(reference, "count", 5)
+        object.__setattr__(await reference, "count", 6)
+    async with db.snapshot() as tx:
+        assert (await (await tx.root["it"]).content).count == 6

@@ -9,7 +9,7 @@ import logging
 import sys
 import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -339,9 +339,15 @@ class NamedFields(Shape):
     contents_of = state_of
 
     def with_contents(self, blank: None, contents: Any) -> object:
-        return self.make(None, contents)[0]
+        return self._made(contents)[0]
 
-    def leaves_out(self, value: object) -> bool:
+    def _could_be_imported(self, fields: Sequence[object]) -> bool:
+        """Whether the state of these fields is also what an import writes for the item in their list."""
+        return self.cls._fields == ("new",) and type(fields[0]) is list and len(fields[0]) == 1
+
+    def leaves_out(self, value: Any) -> bool:
+        if self._could_be_imported(value):
+            return True
         return hasattr(value, "__dict__") and self.whole is not None and self.whole.has_attributes(value)
 
     @functools.cached_property
@@ -351,17 +357,32 @@ class NamedFields(Shape):
         return "_field_defaults" not in vars(next(owners))
 
     def make(self, blank: None, state: dict[str, Any]) -> tuple[object, bool]:
+        if self._could_be_imported([state.get("new")]):
+            _warn_of_import(self.cls)
+            return self._made(state)[0], False
+        return self._made(state)
+
+    def _made(self, state: dict[str, Any]) -> tuple[object, bool]:
         if is_positional(self.cls._fields, state):
             # From ZODB, whose pickles do not name the fields.
             if self._has_own_arguments:
                 return self.cls.__new__(self.cls, *state["new"]), False
-            return self.make(None, by_position(self.cls._fields, state["new"]))[0], False
+            return self._made(by_position(self.cls._fields, state["new"]))[0], False
         fields = self.cls._field_defaults | state
         for name in self.cls._fields:
             if name not in fields:
                 raise LookupError(f"its field `{name}` was not stored, and has no default")
         value = tuple.__new__(self.cls, [fields[name] for name in self.cls._fields])
         return value, tuple(state) == self.cls._fields
+
+
+@functools.lru_cache(maxsize=1024)
+def _warn_of_import(cls: type) -> None:
+    log.warning(
+        "A %s loads with a list of one item in its field `new`. If it was imported from ZODB, the field held "
+        "the item itself: store `value._replace(new=value.new[0])` in its place.",
+        cls.__qualname__,
+    )
 
 
 class Url(Shape):
@@ -416,7 +437,10 @@ class Reduced(Shape):
     def may_change(self, value: object) -> bool:
         if self.has_own_reduce or self._overrides or self.whole is None or isinstance(value, BaseException):
             return True
-        return self.whole.base is not types.SimpleNamespace and self.whole.has_attributes(value)
+        if self.whole.base is types.SimpleNamespace:
+            # Its `__reduce__` gives the dict, and leaves a subclass's slots out.
+            return not self._layout.fields_of(value).keys() <= vars(value).keys()
+        return self.whole.has_attributes(value)
 
     def state_of(self, value: object) -> object:
         reducer: Any = copyreg.dispatch_table.get(self.cls)

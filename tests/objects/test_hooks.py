@@ -1,6 +1,7 @@
 """Hooks, slots and defaults give back what was stored, or the commit says that they will not."""
 
 import pickle
+import types
 from dataclasses import dataclass
 
 import pytest
@@ -209,3 +210,15 @@ async def test_a_slot_and_a_key_of_one_name_are_refused(db):
     for value in (both, only_key, covered):
         with pytest.raises(asyncdb.UnstorableError, match="'size' names both a slot and a key"):
             await store(db, value)
+
+
+@asyncdb.register
+class SlottedNamespace(types.SimpleNamespace):
+    __slots__ = ("note",)
+
+
+async def test_a_namespace_keeps_the_slots_of_its_subclass(db):
+    value = SlottedNamespace(size=1)
+    value.note = "kept"
+    loaded = await round_trip(db, value)
+    assert (vars(loaded), loaded.note) == ({"size": 1}, "kept")

@@ -16,6 +16,7 @@ import ZODB.serialize
 from DateTime import DateTime
 
 import asyncdb
+from asyncdb._objects import shapes
 from asyncdb._objects.registry import naming_of
 from tests.tools.zodb.sources import Address, Code, Colour, OldItem, Point, Tags, imported, written, zodb_root
 
@@ -267,3 +268,21 @@ async def test_values_survive_being_rewritten(tmp_path, location):
         async with db.snapshot() as tx:
             found = {name: anatomy((await tx.root[name]).value, {}) for name in expected}
     assert [name for name in expected if found[name] != expected[name]] == []
+
+
+class Arrival(NamedTuple):
+    new: object
+
+
+async def test_a_named_tuple_whose_import_is_ambiguous_warns_until_it_is_stored(tmp_path, location, caplog):
+    await imported(written(tmp_path, change=Arrival(5)), location)
+    async with asyncdb.open(location) as db:
+        async with db.transaction() as tx:
+            value = await tx.root["change"]
+            assert "value._replace(new=value.new[0])" in caplog.text
+            tx.root.update({"change": value._replace(new=value.new[0]), "list": Arrival([5])})
+        shapes._warn_of_import.cache_clear()
+        caplog.clear()
+        async with db.snapshot() as tx:
+            assert (await tx.root["change"], await tx.root["list"]) == (Arrival(5), Arrival([5]))
+        assert not caplog.messages

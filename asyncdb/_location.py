@@ -86,7 +86,13 @@ MISTAKES = {
         "The location has a line break or another control character in it. Take that out."
     ),
 }
-ODD_NAME = re.compile(r"^(?:None|null|undefined)(?:\.\w+)?$|[^\w .,+@=:~'()&\x80-\U0010ffff-]")
+ODD_NAME = re.compile(
+    r"""^(?:None|null|undefined|True|False)(?:\.\w+)?$ | [^\w .,+@=:~'()&\x80-\U0010ffff-]
+    | (?<!\d): | :(?!\d)  # but for one in a time of day
+    | ^[-'\u02dc\uff5e] | ^\(' | [,']$ | ^(?i:path|url|dsn|file|location)=
+    | [\u200b\u200e\u200f\u202a-\u202e\u2060\u2066-\u2069\ufeff]  # invisible, and copied with a path""",
+    re.VERBOSE,
+)
 
 
 def factory_for(location: Location) -> BackendFactory:

@@ -118,7 +118,13 @@ async def test_an_unusual_name_is_still_a_name(tmp_path, name):
     assert databases(tmp_path) == [str(Path("here", name))]
 
 
-@pytest.mark.parametrize("name", ["None", "None/a.db", "data/{name}.db", "a.db # live", "C:\\data", "*.db"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *["None", "None/a.db", "data/{name}.db", "a.db # live", "C:\\data", "*.db", ":temp:", "--help"],
+        *["db.example.org:25060/shop", "path=a.db", "('a.db',)", "a.db,", "\u202aa.db", "\uff5e/a.db"],
+    ],
+)
 async def test_a_new_folder_with_an_odd_name_gets_one_warning(caplog, name):
     for _ in range(2):
         async with asyncdb.open(name):

@@ -270,6 +270,11 @@ def _values(
     try:
         value = field_of(obj, field)
     except AttributeError:
+        if field in layout_of(type(obj)).cached_properties:
+            raise NoSuchField(
+                f"{obj.__class__.__name__}.{field} is a cached property, which the index {index} cannot "
+                "follow. Make it a plain property or a field, or drop the index."
+            ) from None
         if "__" not in field.strip("_"):
             raise NoSuchField(
                 f"A {obj.__class__.__name__} in a table has no field {field!r}, which the index {index} "

@@ -14,6 +14,7 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from types import FunctionType
 from typing import Any, NamedTuple, NoReturn
 
 from asyncdb._containers.fields import LOOKUPS, PK, Path, path_of
@@ -238,10 +239,11 @@ def _clauses(lookups: Mapping[str, object]) -> list[Clause | Not]:
 def _lookups(name: str, path: Path, operator: str, operand: Any) -> list[Lookup]:
     if operator != "in":
         _check_awaited(name, (operand,))
-    if isinstance(operand, Range):
-        raise TypeError(f"A Range is for `find`. Write `{name}__gte=start, {name}__lt=stop`.")
+    _check_are_values(name, (operand,))
     if operator in ("exact", "in"):
         values = (operand,) if operator == "exact" else _values(name, operand, MAX_VALUES, _too_many_values)
+        if operator == "in":
+            _check_are_values(name.removesuffix("__in"), values)
         if path == (PK,) and any(isinstance(value, str | bytes) for value in values):
             raise TypeError(f"`{name}` takes objects or their oids, which are ints. Convert text with int().")
         return [Lookup(path, "in", values)]
@@ -258,6 +260,18 @@ def _lookups(name: str, path: Path, operator: str, operand: Any) -> list[Lookup]
     elif not isinstance(operand, str if operator.startswith("i") else str | bytes):
         raise TypeError(f"`{name}` takes a str, not a {type(operand).__name__}.")
     return [Lookup(path, operator, operand)]
+
+
+def _check_are_values(name: str, operands: Iterable[object]) -> None:
+    """A condition in the place of a value would equal no field."""
+    for cls in set(map(type, operands)):
+        if issubclass(cls, Range):
+            raise TypeError(f"A Range is for `find`. Write `{name}__gte=start, {name}__lt=stop`.")
+        if issubclass(cls, Q | FunctionType):
+            raise TypeError(
+                f"`{name}` takes a value, and was given a condition. Pass a Q or a function of the row "
+                "without a keyword, as in `filter(lambda row: row.age > 18)`."
+            )
 
 
 def _values(name: str, operand: Any, most: int, too_many: Callable[[], LimitError]) -> tuple[object, ...]:

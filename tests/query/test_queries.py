@@ -80,6 +80,9 @@ async def never(row):
         (lambda t: t.filter(age__gt=None), ValueError, "isnull"),
         (lambda t: t.filter(age__range=3), TypeError, "pair"),
         (lambda t: t.filter(age=asyncdb.Range(1, 2)), TypeError, "age__gte"),
+        (lambda t: t.filter(age__in=[asyncdb.Range(1, 2)]), TypeError, "age__gte"),
+        (lambda t: t.filter(age=lambda age: age > 1), TypeError, "without a keyword"),
+        (lambda t: t.filter(age=Q(age=1)), TypeError, "without a keyword"),
         (lambda t: t.filter(age__isnull="false"), TypeError, "True or False"),
         (lambda t: t.filter(emial="x"), asyncdb.QueryError, "Did you mean 'email'"),
         (lambda t: t.filter(city__startwith="x"), asyncdb.QueryError, "Did you mean 'startswith'"),
@@ -304,6 +307,11 @@ async def test_a_field_may_end_with_an_underscore(db):
 async def test_a_cached_property_is_a_field(db):
     await store(db, [Row(value=1), Row(value=2)])
     assert await ask(db, lambda t: t.filter(double__gt=2).sum("double")) == 4
+
+
+async def test_an_index_on_a_cached_property_names_the_remedy(db):
+    with pytest.raises(asyncdb.QueryError, match="Make it a plain property"):
+        await store(db, [Row(value=1)], ["double"])
 
 
 async def test_a_refused_update_changes_no_row(db):

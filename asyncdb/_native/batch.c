@@ -35,27 +35,25 @@ static int as_number(PyObject *value, uint64_t *number)
     return -1;
 }
 
-static void write_big(uint8_t *at, uint64_t number, size_t size)
-{
-    for (size_t i = 0; i < size; i++)
-        at[i] = (uint8_t)(number >> 8 * (size - 1 - i));
-}
-
 /* The twin of `cache.Cached`. The collector need not know of it, since a node holds only bytes. */
 
-static PyObject *new_cached(PyObject *type, PyObject *const *args, size_t flags, PyObject *keywords)
+PyObject *cached_as(uint64_t tid, PyObject *data, PyObject *node)
+{
+    Cached *cached = PyObject_New(Cached, &CachedType);
+    if (cached)
+        cached->tid = tid, cached->data = Py_NewRef(data), cached->node = Py_NewRef(node);
+    return (PyObject *)cached;
+}
+
+static PyObject *new_cached(PyObject *Py_UNUSED(type), PyObject *const *args, size_t flags, PyObject *keywords)
 {
     Py_ssize_t count = PyVectorcall_NARGS(flags);
     if (keywords || check_arguments(args, count, count == 3 ? "ib." : "ib") < 0)
         return keywords ? PyErr_Format(PyExc_TypeError, "Cached takes no keywords") : NULL;
     uint64_t tid = PyLong_AsUnsignedLongLong(args[0]);
-    Cached *cached = tid == UINT64_MAX && PyErr_Occurred() ? NULL : PyObject_New(Cached, (PyTypeObject *)type);
-    if (cached) {
-        cached->tid = tid;
-        cached->data = Py_NewRef(args[1]);
-        cached->node = Py_NewRef(count == 3 ? args[2] : Py_None);
-    }
-    return (PyObject *)cached;
+    if (tid == UINT64_MAX && PyErr_Occurred())
+        return NULL;
+    return cached_as(tid, args[1], count == 3 ? args[2] : Py_None);
 }
 
 static void free_cached(PyObject *self)

@@ -34,12 +34,6 @@ static inline uint64_t read_big(const uint8_t *at, size_t size)
     return number;
 }
 
-static inline void write_big(uint8_t *at, uint64_t number, size_t size)
-{
-    for (size_t i = 0; i < size; i++)
-        at[i] = (uint8_t)(number >> 8 * (size - 1 - i));
-}
-
 static inline PyObject *new_bytes(size_t size) { return PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size); }
 
 static inline void write_entry(

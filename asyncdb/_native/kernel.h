@@ -106,6 +106,8 @@ PyObject *fields_in(
 PyObject *deferred_lookup(PyTypeObject *cls, PyObject *map, PyObject *key, PyObject *otherwise);
 /* What that gives, if it need not wait. */
 PyObject *value_nowait(PyObject *map, PyObject *key, PyObject *otherwise);
+/* What `await` gives the value from at once. It takes over the reference, and passes NULL on. */
+PyObject *ready_with(PyObject *value);
 extern PyTypeObject WrapperType;
 
 typedef struct {
@@ -114,6 +116,7 @@ typedef struct {
     PyObject *data, *node;
 } Cached;
 extern PyTypeObject CachedType;
+PyObject *cached_as(uint64_t tid, PyObject *data, PyObject *node);
 
 /* The two halves of a UUID's number, the high one first. It declines one whose `is_safe` is known. */
 int split_uuid(PyObject *uuid, uint64_t halves[2]);
@@ -166,6 +169,12 @@ static inline void write_little(uint8_t *at, uint64_t number, size_t size)
 {
     for (size_t i = 0; i < size; i++)
         at[i] = (uint8_t)(number >> 8 * i);
+}
+
+static inline void write_big(uint8_t *at, uint64_t number, size_t size)
+{
+    for (size_t i = 0; i < size; i++)
+        at[i] = (uint8_t)(number >> 8 * (size - 1 - i));
 }
 
 /* Begins a new record that has no blobs, and gives where its oids go. */

@@ -56,6 +56,8 @@ static PyMethodDef ready_methods[] = {
     {NULL, NULL, 0, NULL},
 };
 
+static PyAsyncMethods ready_async = {.am_await = PyObject_SelfIter};
+
 static PyTypeObject ReadyType = {
     PyVarObject_HEAD_INIT(NULL, 0)
     .tp_name = "asyncdb._native._kernel.Ready",
@@ -65,7 +67,18 @@ static PyTypeObject ReadyType = {
     .tp_iter = PyObject_SelfIter,
     .tp_iternext = ready_next,
     .tp_methods = ready_methods,
+    .tp_as_async = &ready_async,
 };
+
+PyObject *ready_with(PyObject *value)
+{
+    Ready *ready = value ? PyObject_New(Ready, &ReadyType) : NULL;
+    if (ready)
+        ready->value = value;
+    else
+        Py_XDECREF(value);
+    return (PyObject *)ready;
+}
 
 PyObject *deferred_lookup(PyTypeObject *cls, PyObject *map, PyObject *key, PyObject *otherwise)
 {
@@ -107,13 +120,8 @@ static PyObject *wrapper_await(PyObject *object)
     if (!self->coroutine && self->map && !self->was_awaited) {
         PyObject *value = value_nowait(self->map, self->key, self->otherwise);
         self->was_awaited = value || PyErr_Occurred();
-        Ready *ready = value ? PyObject_New(Ready, &ReadyType) : NULL;
-        if (ready)
-            ready->value = value;
-        else
-            Py_XDECREF(value);
         if (self->was_awaited)
-            return (PyObject *)ready;
+            return ready_with(value);
     }
     PyObject *coroutine = coroutine_of(object, NULL);
     PyObject *iterator = coroutine ? PyObject_CallMethodNoArgs(coroutine, await_name) : NULL;

@@ -38,7 +38,7 @@ MAX_CACHED_OBJECTS = 256
 EXISTENCE_PAGE = 1024
 HEARTBEAT_INTERVAL = 1.0
 
-_NOTHING: Mapping[Any, Any] = MappingProxyType({})
+NOTHING: Mapping[Any, Any] = MappingProxyType({})
 
 log = logging.getLogger("asyncdb")
 
@@ -46,29 +46,48 @@ log = logging.getLogger("asyncdb")
 class Request:
     """A transaction to commit. The writer sets `tid`, `conflict` or `error`, whoever still waits."""
 
-    # Most requests leave most of these as they are, so they are defaults of the class.
-    objects: Sequence[int] = ()
-    """The records that it read whole."""
-    containers: Mapping[int, Reads] = _NOTHING
-    blobs: Mapping[bytes, int] = _NOTHING
-    """The blobs in its records, each with a tid at which it was whole."""
-    user = description = ""
-    format = 1
-    """The lowest format that can hold it."""
-    reservation: object = None
-    waiter: Waiter[None] | None = None
-    handover: Callback | None = None
-    """Lets the next caller of a retry queue go, if this commits."""
-    is_done = False
-    tid: int | None = None
-    conflict: Conflict | None = None
-    error: BaseException | None = None
+    # The C kernel reads these where they lie.
+    __slots__ = (
+        "at",
+        "blobs",
+        "conflict",
+        "containers",
+        "description",
+        "edits",
+        "error",
+        "flags",
+        "format",
+        "handover",
+        "is_done",
+        "objects",
+        "records",
+        "reservation",
+        "tid",
+        "user",
+        "waiter",
+    )
 
     def __init__(self, at: int, records: dict[int, bytes], edits: Sequence[Edit], flags: int = 0) -> None:
         self.at = at
         self.records = records
         self.edits = edits
         self.flags = flags
+        self.objects: Sequence[int] = ()
+        """The records that it read whole."""
+        self.containers: Mapping[int, Reads] = NOTHING
+        self.blobs: Mapping[bytes, int] = NOTHING
+        """The blobs in its records, each with a tid at which it was whole."""
+        self.user = self.description = ""
+        self.format = 1
+        """The lowest format that can hold it."""
+        self.reservation: object = None
+        self.waiter: Waiter[None] | None = None
+        self.handover: Callback | None = None
+        """Lets the next caller of a retry queue go, if this commits."""
+        self.is_done = False
+        self.tid: int | None = None
+        self.conflict: Conflict | None = None
+        self.error: BaseException | None = None
 
 
 class Heartbeat:
@@ -107,9 +126,31 @@ class Parts(NamedTuple):
 
 
 class Batch:
+    __slots__ = (
+        "_accepted",
+        "_attribute_operations",
+        "_attributes_tid",
+        "_base",
+        "_hidden",
+        "_ledger",
+        "_logged",
+        "_newest",
+        "_now",
+        "_parts",
+        "_recent",
+        "_tid",
+        "_uses_blocks",
+        "logged_size",
+    )
+
     def __init__(self, parts: Parts) -> None:
         self._parts = parts
         self._base = self._tid = parts.backend.last_tid
+        self._now = now()
+        if self._now <= self._base:
+            warn_if_ahead(parts.backend, self._base)
+        self._recent = parts.validator.recent
+        """For the C kernel."""
         self._logged: list[Logged] = []
         self._accepted: list[Request] = []
         self._newest: dict[int, Cached | bytes] = {}
@@ -119,7 +160,7 @@ class Batch:
         self._uses_blocks = False
         ledger = self.newest(LEDGER_OID)
         self._ledger = decode_ledger(ledger and ledger.data)
-        self.size = 0
+        self.logged_size = 0
         parts.validator.begin_batch()
 
     def newest(self, oid: int) -> Cached | None:
@@ -147,9 +188,7 @@ class Batch:
                 request.conflict = conflict
                 parts.cache.counts.conflicts += 1
                 return
-        if (tid := now()) <= self._tid:
-            warn_if_ahead(parts.backend, self._tid)
-            tid = self._tid + 1
+        tid = max(self._now, self._tid + 1)
         records, extension, draft = request.records, b"", None
         if request.edits or request.flags:
             draft = self._drafted(request, tid)
@@ -170,7 +209,7 @@ class Batch:
             parts.backend.raise_format(request.format)
 
         self._tid = tid
-        self.size += size
+        self.logged_size += size
         self._accepted.append(request)
         # A named tuple's own constructor takes twice as long.
         fields = tid, request.user, request.description, extension, records.items(), False

@@ -95,7 +95,7 @@ class Validator:
         self, storage: Storage, recent: RecentCommits, cipher: Cipher, heartbeat: Callable[[], None]
     ) -> None:
         self._storage = storage
-        self._recent = recent
+        self.recent = recent
         self._cipher = cipher
         self._heartbeat = heartbeat
         self._batch: list[tuple[int, bytes]] = []
@@ -122,21 +122,21 @@ class Validator:
     def find_conflict(
         self, at: int, objects: Sequence[int], containers: Mapping[int, Reads], batch_oids: Container[int]
     ) -> Conflict | None:
-        written = self._recent.written
+        written = self.recent.written
         for oid in objects:
             if written.get(oid, 0) > at or oid in batch_oids:
                 return Conflict(oid)
-        is_old = at < self._recent.since
+        is_old = at < self.recent.since
         if is_old and (objects or containers) and (conflict := self._in_log(at, set(objects), containers)):
             return conflict
         for oid in containers:
             # Any write to a key also writes its container's own record.
             if written.get(oid, 0) > at or oid in batch_oids:
-                return self._in_recent_keys(max(at, self._recent.since), containers)
+                return self._in_recent_keys(max(at, self.recent.since), containers)
         return None
 
     def _in_recent_keys(self, at: int, containers: Mapping[int, Reads]) -> Conflict | None:
-        recent = self._recent
+        recent = self.recent
         # Starting afresh now and then is what drops the keys that no open transaction needs.
         is_bloated = self._size > 2 * recent.extensions_size + self._batch_size
         if is_bloated or self._up_to < recent.since or at < self._after:
@@ -160,7 +160,7 @@ class Validator:
 
     def _in_log(self, at: int, objects: set[int], containers: Mapping[int, Reads]) -> Conflict | None:
         """Checks the commits that are no longer in memory."""
-        for commit in self._logged(at, self._recent.since):
+        for commit in self._logged(at, self.recent.since):
             for oid in objects.intersection(commit.oids):
                 return Conflict(oid)
             if not commit.extension:

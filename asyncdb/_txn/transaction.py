@@ -21,8 +21,8 @@ from asyncdb._objects.persistent import Persistent, get_oid, is_loaded, txn_of
 from asyncdb._query.query import paths_of
 from asyncdb._query.row_reader import load_paths
 from asyncdb._store.threads import Callback, Waiter
+from asyncdb._txn import commit
 from asyncdb._txn.batch import Request
-from asyncdb._txn.commit import conflict_error, prepare
 from asyncdb._txn.core import Core
 from asyncdb._txn.moments import tid_meant, time_of
 from asyncdb._txn.monitor import Timing
@@ -280,7 +280,7 @@ class Transaction:
         if txn.guard is not None:
             raise SiblingError("Nothing was stored, since a task was still inside a savepoint at the commit.")
         txn.guard = _COMMITTING
-        request = await prepare(txn)
+        request = await commit.prepare(txn)
         if not (request.records or request.edits):
             return
         request.user, request.description = self._user, self._description
@@ -302,7 +302,7 @@ class Transaction:
                 request.records, request.edits = {}, ()
         self._core.yielded()
         if request.conflict is not None:
-            raise conflict_error(txn, request.conflict)
+            raise commit.conflict_error(txn, request.conflict)
 
 
 class _Committing:

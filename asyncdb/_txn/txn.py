@@ -11,12 +11,11 @@ taken right after the load, and compared in its place.
 
 import sys
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import compress
 from threading import get_ident
 from time import monotonic
-from types import MappingProxyType
 from typing import Any, Protocol, TypeVar, TypeVarTuple, cast
 
 from asyncdb import _limits
@@ -43,7 +42,7 @@ from asyncdb._objects.persistent import (
 )
 from asyncdb._objects.unknown import reference_name
 from asyncdb._record import HEADER, class_name_in
-from asyncdb._txn.batch import too_large
+from asyncdb._txn.batch import NOTHING, too_large
 from asyncdb._txn.cache import Cached, gone
 from asyncdb._txn.core import Core
 from asyncdb._txn.monitor import Timing
@@ -76,7 +75,6 @@ class Txn:
 
     # The C kernel reads these where they lie.
     __slots__ = (
-        "__dict__",
         "__weakref__",
         "_counts",
         "_fingerprints",
@@ -84,35 +82,35 @@ class Txn:
         "_released",
         "_renamed",
         "_room",
+        "_sweep_at",
         "_young",
         "at",
         "blob_source",
+        "blobs",
         "closed",
         "core",
+        "enlisted",
+        "format",
         "guard",
         "has_read_set",
+        "has_rules",
+        "is_committing",
+        "looking",
         "new",
+        "participants",
         "read_containers",
         "read_only",
+        "read_records",
+        "refusal",
         "replaced",
         "size",
         "staged",
         "stored",
+        "timing",
         "touched",
+        "tracker",
+        "undo_log",
     )
-
-    # Most transactions need none of these, so they are defaults of the class.
-    looking = has_rules = is_committing = False
-    participants = cast(dict[int, Participant], MappingProxyType({}))
-    timing: Timing | None = None
-    undo_log: list[Callable[[], None]] | None = None
-    """Inside a savepoint, what reverses each change so far."""
-    tracker: Tracker | None = None
-    _sweep_at = 0
-    format = 1
-    refusal = ""
-    staged: dict[int, bytes]
-    """The records that the commit under way has encoded."""
 
     def __init__(self, core: Core, read_only: bool, at: int | None = None) -> None:
         self.core = core
@@ -120,7 +118,13 @@ class Txn:
         self.has_read_set = not read_only
         self.blob_source = core.blobs
         self._young, self._counts = core.cache.young, core.counts
-        self.closed = False
+        self.closed = self.looking = self.has_rules = self.is_committing = False
+        self.participants = cast("dict[int, Participant]", NOTHING)
+        self.timing: Timing | None = None
+        self.undo_log: list[Callable[[], None]] | None = None
+        """Inside a savepoint, what reverses each change so far."""
+        self.tracker: Tracker | None = None
+        self.format, self.refusal = 1, ""
         self.guard: Guard | None = None
         self.replaced: dict[int, bytes] | None = None
         """Records to store as they are, in place of the objects' own. An undo sets them."""
@@ -128,7 +132,7 @@ class Txn:
         self._released: dict[int, weakref.ref[Persistent]] | None = None
         self._renamed: dict[int, str] | None = None
         """Where a record names another class than the references to it: the name that they had."""
-        self._room = SNAPSHOT_ROOM
+        self._room, self._sweep_at = SNAPSHOT_ROOM, 0
         core.storage.readers[self] = core.backend.last_tid if at is None else at
         # Read again, as in `Storage.hold_newest`.
         self.at = core.backend.last_tid if at is None else at
@@ -149,8 +153,10 @@ class Txn:
         self.enlisted: dict[int, Participant] = {}
         """The participants with changes that no savepoint has seen."""
         self.blobs: dict[bytes, int] = {}
-        self.staged, self.size = {}, 0
-        """`size` is the bytes that the commit or savepoint under way has encoded."""
+        self.staged: dict[int, bytes] = {}
+        """The records that the commit under way has encoded."""
+        self.size = 0
+        """The bytes that the commit or savepoint under way has encoded."""
         self._fingerprints: dict[int, tuple[object, bytes | None]] = {}
         """By id, each with its object or cell, which keeps the id from being used again."""
 
@@ -312,6 +318,9 @@ class Txn:
             if records.load_nowait(oid, at) is None:
                 await records.get_many(missing[done:], at)
                 return
+
+    def expect(self, entries: Sequence[object]) -> None:
+        """Only the kernel can do anything with it."""
 
     def reads_of(self, container: int) -> Reads | None:
         return self.reads_in(container) if self.has_read_set else None

@@ -240,7 +240,7 @@ class Writer:
                     request.error = error
                 finally:
                     self._is_adding = False
-                if not queue or type(queue[0]) is not Request or batch.size > MAX_BATCH_BYTES:
+                if not queue or type(queue[0]) is not Request or batch.logged_size > MAX_BATCH_BYTES:
                     break
                 requests.append(queue.popleft())
             batch.write(keep_lock=keep_lock)

@@ -3,6 +3,7 @@
 
 /* With more objects than this, Python does the work, which yields to the loop as it goes. */
 #define FEW_OBJECTS 16
+#define FEW_REFERENCES 1024
 
 /* Beginning and ending */
 
@@ -27,7 +28,7 @@ static PyObject *attribute_of(PyObject *holder, PyObject *outer, PyObject *inner
 static bool start_lists(PyObject *txn)
 {
     return START(txn, new, PyList_New(0)) && START(txn, touched, PyList_New(0))
-        && START(txn, read_records, PyList_New(0));
+        && START(txn, read_records, PyList_New(0)) && START(txn, references, PyList_New(0));
 }
 
 static bool start_empty(PyObject *txn)
@@ -149,7 +150,8 @@ PyObject *do___setattr__(PyObject *obj, PyObject *name, PyObject *value)
 {
     PyObject *txn = SLOT(obj, _asyncdb_txn);
     if (txn != Py_None
-        && (!is_writable(txn) || !is_stored_name(Py_TYPE(obj), name) || append(SLOT(txn, touched), obj) < 0))
+        && (may_be_ghost(obj) || !is_stored_name(Py_TYPE(obj), name) || !is_writable(txn)
+            || append(SLOT(txn, touched), obj) < 0))
         return NULL;
     return PyObject_GenericSetAttr(obj, name, value) < 0 ? NULL : Py_NewRef(Py_None);
 }
@@ -255,6 +257,20 @@ static bool stage_loaded(PyObject *txn, PyObject *oid)
     return is_done && !PyErr_Occurred();
 }
 
+static bool are_unassigned(PyObject *references)
+{
+    if (!references || !PyList_CheckExact(references) || PyList_GET_SIZE(references) > FEW_REFERENCES)
+        return false;
+    PyObject *copy = PyList_AsTuple(references);
+    bool are = copy != NULL;
+    for (Py_ssize_t i = 0; are && i < PyTuple_GET_SIZE(copy); i++) {
+        PyObject *obj = PyTuple_GET_ITEM(copy, i);
+        are = !may_be_ghost(obj) || (!PyErr_Occurred() && has_no_attributes(obj));
+    }
+    Py_XDECREF(copy);
+    return are;
+}
+
 static PyObject *request_of(PyObject *txn, PyObject *oids)
 {
     PyObject *request = CLASS(REQUEST)->tp_alloc(CLASS(REQUEST), 0);
@@ -285,7 +301,7 @@ PyObject *do_prepare(PyObject *txn)
 {
     if (SLOT(txn, tracker) != Py_None || SLOT(txn, replaced) != Py_None || !has_only_objects(txn)
         || !is_empty(SLOT(txn, staged)) || !is_dict(SLOT(txn, stored))
-        || PyDict_GET_SIZE(SLOT(txn, stored)) > FEW_OBJECTS)
+        || PyDict_GET_SIZE(SLOT(txn, stored)) > FEW_OBJECTS || !are_unassigned(SLOT(txn, references)))
         return NULL;
     SET(txn, is_committing, Py_True);
     PyObject *oids = START(txn, size, PyLong_FromLong(0)) ? PyDict_Keys(SLOT(txn, stored)) : NULL;

@@ -27,7 +27,7 @@ extern PyObject *given[GIVEN_COUNT];
     X(TXN, has_rules) X(TXN, is_committing) X(TXN, looking) X(TXN, new) X(TXN, participants) \
     X(TXN, read_containers) X(TXN, read_only) X(TXN, read_records) X(TXN, refusal) X(TXN, replaced) \
     X(TXN, size) X(TXN, staged) X(TXN, stored) X(TXN, timing) X(TXN, touched) X(TXN, tracker) \
-    X(TXN, undo_log) \
+    X(TXN, undo_log) X(TXN, references) \
     X(COUNTS, cache_hits) X(COUNTS, objects_loaded) \
     X(PERSISTENT, _asyncdb_oid) X(PERSISTENT, _asyncdb_txn) X(MAP, _asyncdb_items) \
     X(BATCH, _accepted) X(BATCH, _ledger) X(BATCH, _logged) X(BATCH, _newest) X(BATCH, _now) \
@@ -133,6 +133,20 @@ static inline PyObject *of_layout(PyTypeObject *cls, PyObject *name)
     if (found)
         Py_SETREF(found, PyObject_GetAttr(found, name));
     return found;
+}
+
+/* True also after an error. */
+static inline bool may_be_ghost(PyObject *obj)
+{
+    return gave(of_layout(Py_TYPE(obj), names.ghost_class), (PyObject *)Py_TYPE(obj)) || PyErr_Occurred();
+}
+
+static inline bool has_no_attributes(PyObject *obj)
+{
+    PyObject *fields = PyObject_GenericGetDict(obj, NULL);
+    bool has_none = fields && !PyDict_GET_SIZE(fields);
+    Py_XDECREF(fields);
+    return has_none;
 }
 
 static inline bool is_within(PyObject *limit_name, long long size)

@@ -164,19 +164,15 @@ PyObject *do_container(PyObject *txn, PyObject *oid, PyObject *cls)
 static PyObject *filled(PyObject *txn, PyObject *oid, PyObject *cls, PyObject *ghost_class, PyObject *state)
 {
     /* Only now, since a state that refers to its own object has made the instance. */
-    PyObject *obj = held(txn, oid), *fields = NULL;
+    PyObject *obj = held(txn, oid);
     if (obj == Py_None)
         Py_SETREF(obj, new_instance((PyTypeObject *)cls, oid, txn));
     else if (obj
-        && ((PyObject *)Py_TYPE(obj) != ghost_class || !(fields = PyObject_GenericGetDict(obj, NULL))
+        && ((PyObject *)Py_TYPE(obj) != ghost_class || !has_no_attributes(obj)
             || PyObject_GenericSetAttr(obj, names.__class__, cls) < 0))
         Py_CLEAR(obj);
-    /* A ghost's dict may hold volatile attributes. */
-    if (obj
-        && (fields && PyDict_GET_SIZE(fields) ? PyDict_Update(fields, state)
-                                              : PyObject_GenericSetDict(obj, state, NULL)) < 0)
+    if (obj && PyObject_GenericSetDict(obj, state, NULL) < 0)
         Py_CLEAR(obj);
-    Py_XDECREF(fields);
     return obj;
 }
 
@@ -239,7 +235,8 @@ PyObject *do_reference(PyObject *txn, PyObject *oid, PyObject *name)
     PyObject *plain = plain_class(name);
     PyObject *cls = plain ? of_layout((PyTypeObject *)PyTuple_GET_ITEM(plain, 0), names.ghost_class) : NULL;
     if (cls && PyType_Check(cls) && (obj = new_instance((PyTypeObject *)cls, oid, txn))
-        && put(SLOT(txn, _instances), oid, obj) < 0)
+        && (put(SLOT(txn, _instances), oid, obj) < 0
+            || (SLOT(txn, read_only) == Py_False && append(SLOT(txn, references), obj) < 0)))
         Py_CLEAR(obj);
     Py_XDECREF(plain);
     Py_XDECREF(cls);
@@ -251,8 +248,7 @@ PyObject *do_instance_nowait(PyObject *txn, PyObject *oid)
     PyObject *obj = is_usual(txn) && is_int(oid) ? held(txn, oid) : NULL;
     if (!obj)
         return NULL;
-    PyTypeObject *type = Py_TYPE(obj);
-    if (obj != Py_None && !gave(of_layout(type, names.ghost_class), (PyObject *)type) && !PyErr_Occurred())
+    if (obj != Py_None && !may_be_ghost(obj))
         return obj;
     Py_CLEAR(obj);
     if (PyErr_Occurred())

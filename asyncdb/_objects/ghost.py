@@ -19,7 +19,9 @@ from asyncdb._objects.persistent import (
     Owner,
     Persistent,
     container_reference,
+    dict_of,
     get_oid,
+    is_loaded,
     layout_of,
     not_loaded,
     set_oid,
@@ -143,8 +145,19 @@ def new_reference(name: str, oid: int, txn: Owner | None) -> Persistent:
     return ghost  # type: ignore[no-any-return]
 
 
+def check_unassigned(ghost: Persistent) -> None:
+    """Python tells nobody when `object.__setattr__` adds a name that the class does not declare."""
+    layout = layout_of(type(ghost))
+    if is_loaded(ghost) or layout.cls is UnknownObject:
+        return
+    for name in dict_of(ghost):
+        if not layout.is_volatile(name):
+            raise not_loaded(ghost, f"keep the `{name}` that was assigned to")
+
+
 def wake(ghost: Persistent, name: str) -> str | None:
     """Gives a ghost the class that its record names. Returns the name that the reference had, if another."""
+    check_unassigned(ghost)
     cls, expected = persistent_class(name), layout_of(type(ghost)).cls
     former = reference_name(ghost) if expected is not cls or cls is UnknownObject else None
     try:

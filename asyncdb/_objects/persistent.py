@@ -197,6 +197,7 @@ get_oid: Callable[[Persistent], int | None] = _oid_slot.__get__
 set_oid: Callable[[Persistent, int | None], None] = _oid_slot.__set__
 txn_of: Callable[[Persistent], Owner | None] = _txn_slot.__get__
 set_txn: Callable[[Persistent, Owner | None], None] = _txn_slot.__set__
+dict_of: Callable[[Persistent], dict[str, object]] = vars(Persistent)["__dict__"].__get__
 
 Persistent._asyncdb_layout = Layout(Persistent)
 register(Persistent, name="asyncdb.Persistent")

@@ -10,6 +10,7 @@ from asyncdb._containers.references import enforce
 from asyncdb._containers.rows import reindex
 from asyncdb._errors import ConflictError, PackedError
 from asyncdb._model import ATTRIBUTES_OID, FILES_OID, MEMBERSHIP_OID, ROOT_OID, SCHEMA_OID
+from asyncdb._objects.ghost import check_unassigned
 from asyncdb._objects.persistent import Container
 from asyncdb._txn.batch import Request
 from asyncdb._txn.conflicts import Conflict
@@ -20,6 +21,8 @@ async def prepare(txn: Txn) -> Request:
     txn.is_committing = True
     if txn.tracker is not None:
         await txn.tracker.check()
+    if txn.references:
+        await txn.each(txn.references, check_unassigned)
     request = await _encode(txn)
     # Only encoding finds the new tables and rows, so a cascade comes after it, and needs it done again.
     if txn.has_rules and await enforce(txn, unique=False):

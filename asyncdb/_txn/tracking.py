@@ -43,7 +43,7 @@ from asyncdb._native import NATIVE, kernel
 from asyncdb._objects import standard
 from asyncdb._objects.blob import Blob
 from asyncdb._objects.layout import ABSENT, INTERNAL_PREFIX, Interceptor, member_of
-from asyncdb._objects.persistent import Cell, Persistent, get_oid, layout_of, txn_of
+from asyncdb._objects.persistent import Cell, Persistent, dict_of, get_oid, layout_of, txn_of
 
 Tracked = Persistent | Cell
 Key = TypeVar("Key")
@@ -308,7 +308,7 @@ class _Rest:
         return in_place + sum(before.get(name, ABSENT) is not now.get(name, ABSENT) for name in before | now)
 
     def _fields_now(self) -> dict[str, object]:
-        layout, own = layout_of(type(self._obj)), _dict_of(self._obj)
+        layout, own = layout_of(type(self._obj)), dict_of(self._obj)
         if tuple(own) == layout.plain_names:
             return own.copy()
         journal = self.tracker.journal
@@ -360,7 +360,7 @@ def _held_values(root: Tracked, owner: object) -> list[object] | None:
         return held
     within: list[object] = [held]
     _gather(within, owner)
-    own_dict = _dict_of(root) if isinstance(root, Persistent) else None
+    own_dict = dict_of(root) if isinstance(root, Persistent) else None
     can_tell = all(type(each) in COMPARABLE or _is_built_on(type(each), FIXED) for each in within)
     return within[1:] if can_tell and not any(each is own_dict for each in within) else None
 
@@ -495,7 +495,7 @@ class _FieldWatch(Interceptor):
         if obj is not None:
             if (rest := _resting.get(id(obj))) is not None and not rest.tracker.journal.looking:
                 rest.tracker.wake(obj)
-            if self._is_in_dict(type(obj)) and (value := _dict_of(obj).get(self.name, ABSENT)) is not ABSENT:
+            if self._is_in_dict(type(obj)) and (value := dict_of(obj).get(self.name, ABSENT)) is not ABSENT:
                 return value
         cls = cls or type(obj)
         member = self._behind(cls)
@@ -506,7 +506,7 @@ class _FieldWatch(Interceptor):
     def __set__(self, obj: Persistent, value: object) -> None:
         _wake(obj)
         if self._is_in_dict(type(obj)):
-            _dict_of(obj)[self.name] = value
+            dict_of(obj)[self.name] = value
         else:
             self._behind(type(obj)).__set__(obj, value)
 
@@ -514,11 +514,8 @@ class _FieldWatch(Interceptor):
         _wake(obj)
         if hasattr(type(member := self._behind(type(obj))), "__delete__"):
             member.__delete__(obj)
-        elif _dict_of(obj).pop(self.name, ABSENT) is ABSENT:
+        elif dict_of(obj).pop(self.name, ABSENT) is ABSENT:
             raise AttributeError(f"{type(obj).__name__!r} object has no attribute {self.name!r}")
-
-
-_dict_of: Callable[[Persistent], dict[str, object]] = vars(Persistent)["__dict__"].__get__
 
 
 def _wake(obj: Persistent) -> None:

@@ -101,6 +101,7 @@ class Txn:
         "read_containers",
         "read_only",
         "read_records",
+        "references",
         "refusal",
         "replaced",
         "size",
@@ -148,6 +149,8 @@ class Txn:
         self.read_containers: dict[int, Reads] = {}
         self.new: list[Persistent] = []
         """The adopted objects and containers, in order."""
+        self.references: list[Persistent] = []
+        """The instances that began as ghosts."""
         self.touched: list[Tracked] = []
         self.participants = {}
         self.enlisted: dict[int, Participant] = {}
@@ -175,7 +178,7 @@ class Txn:
             no_items: Any = {}
             self.stored = self.staged = self.read_containers = self.blobs = self._fingerprints = no_items
             self.participants = self.enlisted = no_items
-            self.new, self.touched, self.read_records = [], [], []
+            self.new, self.references, self.touched, self.read_records = [], [], [], []
             self.guard = self.undo_log = self.replaced = self.tracker = None
         self._instances.clear()
         self._released = None
@@ -483,6 +486,8 @@ class Txn:
         obj = self.held(oid)
         if obj is None:
             obj = self._instances[oid] = ghost.new_reference(class_name, oid, self)
+            if not self.read_only:
+                self.references.append(obj)
         return obj
 
     def blob(self, descriptor: bytes) -> Blob:

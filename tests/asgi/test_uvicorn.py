@@ -77,6 +77,8 @@ def test_a_worker_killed_under_load_loses_no_acknowledged_request(server, locati
             for victim in list(workers)[:2]:
                 wait_for_more()
                 os.kill(victim, signal.SIGKILL)
+                # uvicorn 0.30 loses track of a live worker if it finds two dead at once, and then never ends.
+                wait_for(lambda victim=victim: f"[{victim}] died" in server.output)
             wait_for_more()
         finally:
             stop.set()

@@ -42,8 +42,8 @@ async def test_a_transaction_begins_and_ends_alike(db, read_only):
 
 async def fill(db):
     table = asyncdb.Table(indexes=["n"])
-    await table.add(row := Note(5))
-    await put(db, notes=asyncdb.Map({n: Note(n) for n in range(5)} | {5: row}), table=table)
+    table["row"] = row = Note(5)
+    await put(db, notes=asyncdb.Map({n: Note(n, Note(0)) for n in range(5)} | {5: row}), table=table)
 
 
 async def use(tx, seed):

@@ -393,3 +393,24 @@ async def test_an_unloaded_reference_refuses_the_assignment_that_frozen_classes_
         object.__setattr__(await reference, "count", 6)
     async with db.snapshot() as tx:
         assert (await (await tx.root["it"]).content).count == 6
+
+
+class Tally(asyncdb.Persistent):
+    def __init__(self):
+        self.count = 0
+
+    def assign(self, count):
+        super().__setattr__("count", count)
+
+
+async def test_an_assignment_past_an_unloaded_reference_is_never_lost(db):
+    await store(db, Box(Tally()))
+    async with db.transaction() as tx:
+        with pytest.raises(asyncdb.NotLoadedError, match="change `count`"):
+            (await tx.root["it"]).content.assign(5)
+        await (await tx.root["it"]).content  # The kernel loads a class that Python has loaded once.
+    tx = await db.begin()
+    object.__setattr__(reference := (await tx.root["it"]).content, "count", 5)
+    for step in (lambda: reference, tx.commit):
+        with pytest.raises(asyncdb.NotLoadedError, match="`count` that was assigned"):
+            await step()

@@ -225,6 +225,11 @@ class Walk:
             self._complain("it seems to be a subclass of a BTree, and keeps that raw state instead of a Map")
         if state is None:
             self._note(f"a {pickled.class_name} has no state; if it is a Blob, its file was not found")
+        elif not isinstance(state, dict):
+            self._note(
+                f"the state of a {pickled.class_name} is no dict, so the class needs the `__setstate__` or "
+                "the slots that it had. For a subclass of a Set, Bucket or Length of BTrees, write one"
+            )
         self._note(*volatile_notes(pickled.class_name, state))
         if pickled.new_arguments:
             if type(state) is dict and "__newargs__" not in state:

@@ -13,6 +13,7 @@ import attrs
 import pydantic
 import pytest
 import ZODB.serialize
+from BTrees.OOBTree import OOSet
 from DateTime import DateTime
 
 import asyncdb
@@ -235,6 +236,15 @@ async def test_a_value_that_entries_shared_is_listed(tmp_path, location, shared)
 async def test_an_attribute_that_a_rewrite_will_drop_is_listed(tmp_path, location):
     report, _ = await imported(written(tmp_path, a=having(Address("Main"), _v_seen=1)), location)
     assert "'_v_seen'" in str(list(report.notes))
+
+
+class Labels(OOSet):
+    pass
+
+
+async def test_a_state_that_needs_a_hook_to_load_is_listed(tmp_path, location):
+    report, _ = await imported(written(tmp_path, a=Labels("xy")), location)
+    assert "Labels is no dict" in str(list(report.notes))
 
 
 async def test_python_2_text_that_is_not_ascii_is_kept_and_reported(tmp_path, location):

@@ -67,8 +67,9 @@ def serving(app, folder, workers, environment, *options):
     command = [sys.executable, "-m", "uvicorn", app, "--host", "127.0.0.1", "--port", "0", "--no-access-log"]
     command += [f"--workers={workers}", "--timeout-keep-alive=600"]
     # On a busy machine uvicorn would take a slow worker for a dead one. Older versions have no such option.
+    # It waits this long for one that is killed just as it is asked, so this must be well below `PATIENCE`.
     if "timeout_worker_healthcheck" in inspect.signature(uvicorn.Config).parameters:
-        command.append("--timeout-worker-healthcheck=600")
+        command.append("--timeout-worker-healthcheck=40")
     with log.open("w") as output:
         process = subprocess.Popen(
             [*command, *options],

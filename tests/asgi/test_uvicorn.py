@@ -74,16 +74,15 @@ def test_a_worker_killed_under_load_loses_no_acknowledged_request(server, locati
     with ThreadPoolExecutor(3 * WORKERS) as pool:
         writers = [pool.submit(write, each) for each in itertools.chain(*workers.values())]
         try:
-            for victim in list(workers)[:2]:
+            for killed, victim in enumerate(list(workers)[:2], 1):
                 wait_for_more()
                 os.kill(victim, signal.SIGKILL)
                 # uvicorn 0.30 loses track of a live worker if it finds two dead at once, and then never ends.
-                wait_for(lambda victim=victim: f"[{victim}] died" in server.output)
+                server.wait_for_workers(WORKERS + killed)
             wait_for_more()
         finally:
             stop.set()
     assert [writer.exception() for writer in writers] == [None] * len(writers)
-    server.wait_for_workers(WORKERS + 2)
 
     async def read():
         async with asyncdb.open(location, read_only=True) as db, db.snapshot() as tx:

@@ -102,6 +102,9 @@ def assert_works(python, folder, in_use):
 def users_environment(monkeypatch):
     monkeypatch.delenv("ASYNCDB_NATIVE", raising=False)
     monkeypatch.delenv("PYTHONPATH", raising=False)
+    # These only save time.
+    monkeypatch.setenv("CFLAGS", "-O0")
+    monkeypatch.setenv("PIP_COMPILE", "0")
 
 
 @pytest.mark.slow

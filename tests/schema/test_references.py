@@ -204,12 +204,12 @@ async def test_a_cycle_within_one_table_and_across_two(db):
 
 
 @pytest.mark.slow
-async def test_a_chain_of_100_000_loads_no_row(location):
+async def test_a_long_chain_loads_no_row(location, request):
     async with asyncdb.open(location) as db:
         async with db.transaction() as tx:
             tx.root["chain"] = chain = Table(references={"to": Ref("chain", "cascade")})
             last = None
-            for number in range(100_000):
+            for number in range(100_000 if request.config.getoption("--long") else 10_000):
                 chain[number] = last = Row(number, last)
         before = db.stats().objects_loaded
         async with db.transaction() as tx:

@@ -2,7 +2,7 @@
 
 import inspect
 import sys
-from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Generator, Iterable, Sequence
+from collections.abc import AsyncGenerator, AsyncIterator, Callable, Coroutine, Generator, Iterable
 from contextlib import AbstractContextManager
 from functools import wraps
 from types import CoroutineType
@@ -91,9 +91,6 @@ class Host(Owner, Protocol):
 
     async def prefetch(self, oids: Iterable[int]) -> None:
         """Brings the records into the cache, in one trip to storage."""
-
-    def expect(self, entries: Sequence[object]) -> None:
-        """A hint that their objects are about to be loaded, so the processor can fetch the cached records."""
 
     def reads_of(self, container: int) -> Reads | None:
         """Its part of the read set; `None` in a snapshot, unless it is a live query's."""

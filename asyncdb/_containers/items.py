@@ -289,8 +289,6 @@ class Items(View[Item]):
             if is_fixed:
                 scan.step(batch[0][-1])
             entries, at = batch[1][:left], 0
-            if values and host is not None:
-                host.expect(entries)
             for found in entries:
                 if not is_fixed or (result := object_nowait(found)) is None:
                     if host is not None and (host.closed or host.must_yield()):

@@ -44,7 +44,7 @@ extern PyObject *given[GIVEN_COUNT];
 /* Each with its number of arguments after `self`. */
 #define METHODS(X) \
     X(TXN, __init__, 2) X(TXN, adopt, 1) X(TXN, close, ANY) X(TXN, container, 2) X(TXN, entry_nowait, 2) \
-    X(TXN, expect, 1) X(TXN, instance_nowait, 1) X(TXN, load, 2) X(TXN, object_nowait, 1) \
+    X(TXN, instance_nowait, 1) X(TXN, load, 2) X(TXN, object_nowait, 1) \
     X(TXN, prepare, 0) X(TXN, reference, 2) X(TXN, stage, 1) X(MAP, __setitem__, 2) X(MAP, _lookup, 2) \
     X(PERSISTENT, __setattr__, 2) X(BATCH, add, 1)
 

@@ -4,9 +4,6 @@
 #define REFERENCE_SIZE 9
 /* No tree is this deep, so a walk that goes on has met a cycle. */
 #define MOST_LEVELS 64
-/* The most entries, and bytes of each record, that are brought into the processor's cache ahead of a scan. */
-#define ENTRIES_AHEAD 64
-#define BYTES_AHEAD 1536
 
 bool has_time(PyObject *txn)
 {
@@ -84,39 +81,6 @@ PyObject *do_entry_nowait(PyObject *txn, PyObject *tree, PyObject *key)
     if (!is_int(tree) || !is_bytes(key) || add_read(txn, tree, key) < 0)
         return NULL;
     return entry_under(txn, tree, (Slice){bytes_of(key), size_of(key)});
-}
-
-static bool is_reference(PyObject *entry)
-{
-    return is_bytes(entry) && size_of(entry) == REFERENCE_SIZE && *bytes_of(entry) == 'R';
-}
-
-/* Each step is a loop of its own, so that the processor waits for all their memory together. */
-PyObject *do_expect(PyObject *txn, PyObject *entries)
-{
-    if (!PyList_CheckExact(entries) || !is_dict(SLOT(txn, _young)))
-        return NULL;
-    Cached *found[ENTRIES_AHEAD];
-    size_t count = 0, most = Py_MIN((size_t)PyList_GET_SIZE(entries), ENTRIES_AHEAD);
-    for (size_t i = 0; i < most; i++) {
-        PyObject *entry = PyList_GET_ITEM(entries, (Py_ssize_t)i);
-        PyObject *oid = is_reference(entry) ? target_of(bytes_of(entry)) : NULL;
-        PyObject *cached = oid ? PyDict_GetItemWithError(SLOT(txn, _young), oid) : NULL;
-        Py_XDECREF(oid);
-        if (PyErr_Occurred())
-            return NULL;
-        if (cached)
-            PREFETCH(found[count++] = (Cached *)cached);
-    }
-    for (size_t i = 0; i < count; i++)
-        if (Py_IS_TYPE(found[i], &CachedType))
-            PREFETCH(found[i]->data);
-    for (size_t i = 0; i < count; i++) {
-        size_t size = Py_IS_TYPE(found[i], &CachedType) ? size_of(found[i]->data) : 0;
-        for (size_t at = 32; at < Py_MIN(size, BYTES_AHEAD); at += 64)
-            PREFETCH(bytes_of(found[i]->data) + at);
-    }
-    Py_RETURN_NONE;
 }
 
 /* The identity map */
@@ -272,7 +236,7 @@ PyObject *do_instance_nowait(PyObject *txn, PyObject *oid)
 
 static PyObject *object_in(PyObject *txn, PyObject *entry)
 {
-    if (!is_reference(entry))
+    if (!is_bytes(entry) || size_of(entry) != REFERENCE_SIZE || *bytes_of(entry) != 'R')
         return NULL;
     PyObject *oid = target_of(bytes_of(entry)), *obj = oid ? do_instance_nowait(txn, oid) : NULL;
     Py_XDECREF(oid);

@@ -29,7 +29,6 @@ OVERRIDDEN: dict[object, tuple[str, ...]] = {
         "close",
         "container",
         "entry_nowait",
-        "expect",
         "instance_nowait",
         "load",
         "object_nowait",

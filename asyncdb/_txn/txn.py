@@ -11,7 +11,7 @@ taken right after the load, and compared in its place.
 
 import sys
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from itertools import compress
 from threading import get_ident
@@ -321,9 +321,6 @@ class Txn:
             if records.load_nowait(oid, at) is None:
                 await records.get_many(missing[done:], at)
                 return
-
-    def expect(self, entries: Sequence[object]) -> None:
-        """Only the kernel can do anything with it."""
 
     def reads_of(self, container: int) -> Reads | None:
         return self.reads_in(container) if self.has_read_set else None

@@ -70,6 +70,8 @@ class TransactionMiddleware:
         db = self._holder.current() or await self._open(scope, send)
         if db is None:
             return
+        # The server gives each request a task, so the loop has just had its turn.
+        core_of(db).yielded()
         if kind != "http":
             await self.app({**scope, "state": {**scope.get("state", {}), "db": db}}, receive, send)
         elif scope["method"] in READING_METHODS or core_of(db).read_only:

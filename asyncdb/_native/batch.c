@@ -45,7 +45,8 @@ PyObject *cached_as(uint64_t tid, PyObject *data, PyObject *node)
     return (PyObject *)cached;
 }
 
-static PyObject *new_cached(PyObject *Py_UNUSED(type), PyObject *const *args, size_t flags, PyObject *keywords)
+static PyObject *new_cached(
+    PyObject *Py_UNUSED(type), PyObject *const *args, size_t flags, PyObject *keywords)
 {
     Py_ssize_t count = PyVectorcall_NARGS(flags);
     if (keywords || check_arguments(args, count, count == 3 ? "ib." : "ib") < 0)
@@ -166,7 +167,8 @@ KERNEL_FUNCTION(lay_out)
         Py_DECREF(transaction);
     }
     PyObject *end = is_fine ? PyLong_FromUnsignedLongLong(layout.end) : NULL;
-    PyObject *run = end ? PyTuple_Pack(5, layout.tids, layout.starts, end, layout.oids, layout.entries) : NULL;
+    PyObject *run =
+        end ? PyTuple_Pack(5, layout.tids, layout.starts, end, layout.oids, layout.entries) : NULL;
     if (run)
         result = PyTuple_Pack(3, layout.pieces, layout.summaries, run);
     PyObject *made[] = {

@@ -372,7 +372,8 @@ KERNEL_FUNCTION(sift_records)
         bool is_plain = fields && PyLong_CheckExact(fields[0]) && PyBytes_CheckExact(fields[1])
             && PyObject_RichCompareBool(fields[0], args[1], Py_GE) > 0
             && is_plain_record(bytes_of(fields[1]), size_of(fields[1]));
-        if (PyErr_Occurred() || (is_plain ? PyList_Append(plain, fields[0]) : PyList_Append(others, pair)) < 0)
+        if (PyErr_Occurred()
+            || (is_plain ? PyList_Append(plain, fields[0]) : PyList_Append(others, pair)) < 0)
             Py_CLEAR(others);
         Py_DECREF(pair);
     }

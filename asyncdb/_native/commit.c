@@ -345,8 +345,8 @@ static bool is_current(PyObject *batch, PyObject *request, long long at)
 static bool has_met_no_pack(PyObject *ledger, long long at)
 {
     Py_ssize_t count = ledger && PyTuple_Check(ledger) ? PyTuple_GET_SIZE(ledger) : 0;
-    return count >= 2 && PyTuple_GET_ITEM(ledger, count - 1) == Py_False
-        && is_int(PyTuple_GET_ITEM(ledger, count - 2)) && number_in(PyTuple_GET_ITEM(ledger, count - 2)) <= at;
+    long long packed_at = count >= 2 ? number_in(PyTuple_GET_ITEM(ledger, count - 2)) : -1;
+    return packed_at >= 0 && packed_at <= at && PyTuple_GET_ITEM(ledger, count - 1) == Py_False;
 }
 
 /* -1 to decline. */

@@ -21,7 +21,8 @@ PyObject *outdated_copies(PyObject *Py_UNUSED(module), PyObject *const *args, Py
         return PyErr_Format(PyExc_TypeError, "the one argument is a dict");
     PyObject *key, *pair, *found = PyList_New(0);
     for (Py_ssize_t at = 0; found && PyDict_Next(args[0], &at, &key, &pair);) {
-        if (!PyTuple_Check(pair) || PyTuple_GET_SIZE(pair) != 2 || !PyTuple_Check(PyTuple_GET_ITEM(pair, 1))) {
+        if (!PyTuple_Check(pair) || PyTuple_GET_SIZE(pair) != 2
+            || !PyTuple_Check(PyTuple_GET_ITEM(pair, 1))) {
             Py_DECREF(found);
             return PyErr_Format(PyExc_TypeError, "each value is a collection and a tuple");
         }

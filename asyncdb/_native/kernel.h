@@ -12,8 +12,8 @@
 #include <stdint.h>
 #include <string.h>
 
-/* Deeper states are declined. It is well below flatten.DEEPEST, so that limit is Python's to enforce. */
-#define DEEPEST 64
+/* Deeper states are declined. It is below flatten.DEEPEST, so that limit is Python's to enforce. */
+#define DEEPEST 192
 
 #define RECORD_HEADER 12
 #define OID_SIZE 8

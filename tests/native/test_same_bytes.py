@@ -120,9 +120,9 @@ def test_what_it_does_not_know_is_declined():
 
 @pytest.mark.parametrize("wrap", [lambda part: [part], lambda part: {1: part}, lambda part: (part,)])
 def test_nesting_is_bounded(wrap):
-    assert_the_same(nested(60, wrap))
-    assert dump_in_c(nested(70, wrap)) is None
-    assert load_in_c(dump_in_python(nested(70, wrap))) is None
+    assert_the_same(nested(190, wrap))
+    assert dump_in_c(nested(195, wrap)) is None
+    assert load_in_c(dump_in_python(nested(195, wrap))) is None
 
 
 @pytest.mark.parametrize("kind", [list, dict])

@@ -308,6 +308,9 @@ PyObject *do_prepare(PyObject *txn)
     bool is_done = oids != NULL;
     for (Py_ssize_t i = 0; is_done && i < PyList_GET_SIZE(oids); i++)
         is_done = (!i || has_time(txn)) && stage_loaded(txn, PyList_GET_ITEM(oids, i));
+    /* Python meets the error again, and knows what to do: after `OutOfOids` it waits for a lease. */
+    if (!is_done && PyErr_Occurred() && PyErr_ExceptionMatches(PyExc_Exception))
+        PyErr_Clear();
     /* Encoding adopts the new objects that it meets. */
     PyObject *request = is_done && has_only_objects(txn) ? request_of(txn, oids) : NULL;
     Py_XDECREF(oids);

@@ -10,6 +10,7 @@ import asyncdb
 from asyncdb._database import core_of
 from asyncdb._txn import batch, commit
 from asyncdb._txn.batch import Batch, Request
+from asyncdb._txn.oids import FIRST_LEASE
 from asyncdb._txn.transaction import txn_in
 from asyncdb._txn.txn import Txn
 from tests.shop import put
@@ -70,6 +71,20 @@ async def test_a_request_is_the_same_or_declined(db):
         await first.rollback()
         await second.rollback()
     assert 0 < declined < 20
+
+
+@pytest.mark.parametrize("count", [1, FIRST_LEASE + 1])
+async def test_a_commit_waits_for_the_oids_of_objects_that_only_a_field_holds(location, count):
+    async with asyncdb.open(location) as db:
+        await put(db, note=Note(0))
+    async with asyncdb.open(location) as db:
+        # After this the kernel finds all that it needs in the cache, and no oid has been leased.
+        async with db.transaction() as tx:
+            (await tx.root["note"]).n += 1
+        async with db.transaction() as tx:
+            (await tx.root["note"]).link = [Note(n) for n in range(count)]
+        async with db.snapshot() as tx:
+            assert [note.n for note in await tx.load((await tx.root["note"]).link)] == list(range(count))
 
 
 async def test_a_batch_takes_the_same_requests(db, monkeypatch):

@@ -37,8 +37,11 @@ ISO_DURATION = re.compile(
 ISO_UNITS = ("y", "mo", "w", "d", "h", "min", "s")
 # As `date -d` and git take it. Git's raw form has an offset after it, which changes nothing.
 UNIX_TIME = re.compile(r"@([0-9]+)(?:\.([0-9]+))?(?: [+-][0-9]{4})?")
-# What `git log` prints before a date, and JavaScript after one.
-LABELS = re.compile(r"^(?:author|commit)?date: | \([a-z ]+\)$")
+GIT_LABEL = re.compile(r"^(?:author|commit)?date: ")
+# JavaScript and mail name the zone again after its offset. Anything else in parentheses has a meaning.
+ZONE_LABEL = re.compile(
+    r"(:[0-9]{2} ?(?:(?:gmt|utc)?[+-][0-9:]+|gmt|utc|z)) \((?:[a-z ]+ time|[a-z]{3,5})\)$"
+)
 CLOCK = re.compile(
     r"(?:^(?:at )?|,? at |,? |(?<=[0-9])t)(?P<hour>[0-9]{1,2})"
     r"(?::(?P<minute>[0-9]{2})(?::(?P<second>[0-9]{2})(?:[.,](?P<fraction>[0-9]+))?)?|(?= ?[ap]\.?m))"
@@ -68,7 +71,7 @@ def tid_from(typed: str, now: datetime) -> int:
         if len(unix[1]) > TID_DIGITS - 6:
             raise ValueError(f"after @ come Unix seconds, and {unix[1]} has too many digits for those.")
         return int(unix[1]) * 10**6 + _microseconds(unix[2])
-    text = LABELS.sub("", text)
+    text = ZONE_LABEL.sub(r"\1", GIT_LABEL.sub("", text))
     if DURATION.fullmatch(text) and re.search(r"[0-9] ?M(?![A-Za-z])", typed) and not typed.isupper():
         raise ValueError(f"the M in {typed!r} could be minutes or months. Write min or mo.")
     try:
@@ -122,7 +125,7 @@ def _point(text: str, now: datetime) -> datetime:
     clock = CLOCK.search(text)
     before, after = (text[: clock.start()], text[clock.end() :]) if clock else ("", text)
     date_words, zone_words = before.split(), []
-    for word in re.findall(r"[^ ,\[\]]+", after):
+    for word in re.findall(r"[^ ,\[\]()]+", after):
         # With no time of day, a stray word is more likely a misspelt date or unit than a zone.
         is_zone = ZONE.fullmatch(word) and (clock or "/" in word or word in UTC_NAMES)
         if is_zone and ("/" in word or not DATE_WORD.fullmatch(word)):

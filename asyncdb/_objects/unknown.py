@@ -105,6 +105,7 @@ def _namespace(unknown: Unknown) -> dict[str, Any]:
 def _missing(unknown: Unknown, field: str) -> ClassError:
     name = unknown.class_name
     return ClassError(
-        f"Cannot use `{field}`, because the class {name} is missing. Import the module that defines it, or "
-        f"give its successor `@asyncdb.register(aliases=[{name!r}])`. The stored fields are in `.state`."
+        f"Cannot use `{field}`, because the class {name} is missing. Import the module that defines it, "
+        "and pass it to `asyncdb.register` if it is a plain value class. Or give its successor "
+        f"`@asyncdb.register(aliases=[{name!r}])`. The stored fields are in `.state`."
     )

@@ -51,7 +51,7 @@ UTC_NAMES = ("z", "utc", "gmt")
 OFFSET = re.compile(r"(?:utc|gmt)?([+-])([0-9]{1,2}):?([0-5][0-9])?")
 ZONE = re.compile(r"[a-z]*[+-][0-9:]+|[a-z]+(?:/[a-z][a-z0-9_+-]*)*")
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-WEEKDAY = re.compile(rf"^(?:{'|'.join(WEEKDAYS)})[a-z]*,? ")
+WEEKDAY = re.compile(r"^(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?,? ")
 DATE_WORD = re.compile(
     "today|yesterday|of|on|(?:mon|tue|wed|thu|fri|sat|sun|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 )

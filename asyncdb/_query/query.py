@@ -80,11 +80,6 @@ class Query(Generic[V]):
 
     def order_by(self, *fields: str) -> "Query[V]":
         """Replaces the order. `"-created"` descends. Ties, and rows with no order, go by oid."""
-        if self._spec.has_window and (self._spec.order is not None or self._spec.searches):
-            raise TypeError(
-                "A second order cannot follow `offset` or `limit`, since it would choose other rows. To sort "
-                "the chosen ones, write `table.filter(pk__in=await query).order_by(...)`."
-            )
         return Query(self._spec._replace(order=Order.of(fields) if fields else None))
 
     def offset(self, n: int) -> "Query[V]":

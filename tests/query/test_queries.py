@@ -89,7 +89,6 @@ async def never(row):
         (lambda t: t.filter(tags__contains="a"), asyncdb.QueryError, "tags=value"),
         (lambda t: t.all().order_by("tags"), asyncdb.QueryError, "several"),
         (lambda t: t.all().limit(1).filter(age=1), TypeError, "first"),
-        (lambda t: t.all().order_by("-age").limit(2).order_by("age"), TypeError, "pk__in"),
         (lambda t: t.all().offset(1).delete(), TypeError, "pk__in"),
         (lambda t: t.all().limit(1).update(age=1), TypeError, "pk__in"),
         (lambda t: t.all().limit(-1), ValueError, "negative"),

@@ -13,25 +13,28 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, cast
 
+from asyncdb import _record as record
 from asyncdb._containers.definitions import Definitions, Index, Reference, index_on
 from asyncdb._containers.host import Host, StoredContainer, participant_of
 from asyncdb._containers.indexes import PREFIX_SIZE, duplicate_error, is_exclusive, values_in
-from asyncdb._containers.items import Items
-from asyncdb._containers.keys import AWARE_TIME, END, NO_ELEMENTS, NONE, OBJECT
+from asyncdb._containers.items import Items, value_in
+from asyncdb._containers.keys import AWARE_TIME, END, NO_ELEMENTS, NONE, OBJECT, TEXT, decode_key
 from asyncdb._containers.map import Map
 from asyncdb._containers.membership import changed_rows, tables_holding
-from asyncdb._containers.node import TABLE
+from asyncdb._containers.node import TABLE, reference_entry, split_entry
 from asyncdb._containers.postings import field_of, no_expiry_time
 from asyncdb._containers.rows import Rows, changed_tables, mark_checked, rows_of
 from asyncdb._containers.view import Scan, View
 from asyncdb._errors import IntegrityError
 from asyncdb._model import ROOT_OID, SCHEMA_OID
 from asyncdb._objects.persistent import CONTAINERS, Cell, Persistent, get_oid, layout_of, txn_of
+from asyncdb._objects.registry import stored_name
 from asyncdb._objects.unknown import UnknownObject
 
 OnDelete = Literal["restrict", "cascade", "set_null"]
 EXPIRING = "expires"
 """With a table's oid, a key of the map at `SCHEMA_OID`."""
+ROOT_KEYS_SEARCHED = 1000
 
 
 @dataclass(frozen=True)
@@ -339,4 +342,23 @@ async def _check_new_postings(host: Host, rows: Rows, definitions: Definitions, 
         if prefix in exclusive and is_exclusive(posting):
             scan = Scan(view, posting, posting + END)
             if len((await scan.take(2))[0] + (await scan.take(1))[0]) > 1:
-                raise duplicate_error(exclusive[prefix], posting, f"table {rows.tree}")
+                table = await _name(host, rows.tree, int.from_bytes(key[-8:]))
+                raise duplicate_error(exclusive[prefix], posting, table)
+
+
+async def _name(host: Host, table: int, row: int) -> str:
+    """As a commit names it: by its key in the root, or by the class of a row. This adds no conflict."""
+    root = cast(Items, participant_of(cast(StoredContainer, host.container(ROOT_OID, Map))))
+    scan, left = Scan(root, bytes([TEXT]), bytes([TEXT + 1]), is_read=False), ROOT_KEYS_SEARCHED
+    while left and (found := await scan.take(left))[0]:
+        left -= len(found[0])
+        for key, item in zip(*found, strict=True):
+            if isinstance(item, bytes):
+                is_it = split_entry(item)[1] == reference_entry(table)
+            else:
+                is_it = isinstance(value := value_in(item), Persistent) and get_oid(value) == table
+            if is_it:
+                return f"the table {decode_key(key)!r:.200} (oid {table})"
+    obj = host.instance_nowait(row)
+    name = record.decode(await host.record(row)).class_name if obj is None else stored_name(type(obj))
+    return f"the table of {name} (oid {table})"

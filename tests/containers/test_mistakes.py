@@ -411,6 +411,19 @@ async def test_a_duplicate_names_its_table(db):
         await put(db, shop=Item(twins()))
 
 
+async def test_a_duplicate_that_check_finds_names_its_table(db):
+    await put(db, stored=table_of([User("ada")], unique=["email"]))
+    async with db.transaction() as tx:
+        new, held = (table_of([User("ada")], unique=["email"]) for _ in range(2))
+        tx.root.update({"new": new, "shop": Item(held)})
+        stored = await tx.root["stored"]
+        for table, name in [(stored, "'stored'"), (new, "'new'"), (held, r"of tests\.shop\.User")]:
+            key = await table.add(User("ada"))
+            with pytest.raises(asyncdb.UniqueError, match=rf"of the table {name} \(oid \d+\)"):
+                await tx.check()
+            del table[key]
+
+
 async def test_plain_values_are_refused_as_soon_as_they_pass_the_limit_of_a_transaction(db, monkeypatch):
     monkeypatch.setattr(_limits, "TRANSACTION", 100_000)
     with pytest.raises(asyncdb.LimitError, match=r"at least 1[01]\d,\d{3} bytes"):

@@ -65,6 +65,8 @@ def tid_from(typed: str, now: datetime) -> int:
     text = " ".join(unicodedata.normalize("NFKC", typed).lower().split())
     if len(text) > LONGEST:
         raise ValueError(f"that is too long to be a time. {EXAMPLES}")
+    if any(unicodedata.category(each) == "No" for each in typed):
+        raise ValueError(f"{typed!r} has a power or a fraction sign. Write the number in plain digits.")
     if re.fullmatch(f"[0-9]{{{TID_DIGITS}}}", text):
         return int(text)
     if unix := UNIX_TIME.fullmatch(text):

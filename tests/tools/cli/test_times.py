@@ -90,6 +90,7 @@ REFUSALS = {
     "P": "no duration",
     "P1DT": "no duration",
     "UTC": "no duration",
+    "10\u00b3 s": "plain digits",
     "sunset 2026-03-01": "no duration",
     "14:30 Europe/Olso": "no time zone",
     "3pm yesterday (Pacific Time)": "no time zone",

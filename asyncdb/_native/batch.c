@@ -5,7 +5,6 @@
 #include <structmember.h>
 
 #define KEY_SIZE 8
-#define ENTRY_SIZE 32
 /* Larger batches are declined, since Python lets other threads run meanwhile and this does not. */
 #define LARGEST (2 << 20)
 #define MOST_LEVELS 64
@@ -22,17 +21,6 @@ int prepare_batch(PyObject *module)
         && (starts_name = PyUnicode_InternFromString("_starts"))
         && (values_name = PyUnicode_InternFromString("_values"));
     return made ? 0 : -1;
-}
-
-static int as_number(PyObject *value, uint64_t *number)
-{
-    if (!value || !PyLong_CheckExact(value))
-        return -1;
-    *number = PyLong_AsUnsignedLongLong(value);
-    if (*number != UINT64_MAX || !PyErr_Occurred())
-        return 0;
-    decline_if_refused();
-    return -1;
 }
 
 /* The twin of `cache.Cached`. The collector need not know of it, since a node holds only bytes. */
@@ -95,12 +83,10 @@ static int add_entries(Layout *layout, PyObject *const *outline)
         return -1;
     for (Py_ssize_t i = 0; i < count; i++) {
         PyObject *oid = PyList_GET_ITEM(outline[3], i), *position = PyList_GET_ITEM(outline[4], i);
-        uint8_t *entry = (uint8_t *)PyByteArray_AS_STRING(layout->entries) + size + i * ENTRY_SIZE;
-        write_big(entry, PyLong_AsUnsignedLongLong(oid), 8);
-        write_big(entry + 8, layout->last_tid, 8);
-        write_big(entry + 16, layout->segment, 4);
-        write_big(entry + 20, PyLong_AsUnsignedLongLong(position), 8);
-        write_big(entry + 28, PyLong_AsUnsignedLongLong(PyList_GET_ITEM(outline[5], i)), 4);
+        write_entry(
+            (Entry *)(PyByteArray_AS_STRING(layout->entries) + size) + i, PyLong_AsUnsignedLongLong(oid),
+            layout->last_tid, layout->segment, PyLong_AsUnsignedLongLong(position),
+            PyLong_AsUnsignedLongLong(PyList_GET_ITEM(outline[5], i)));
         if (PyList_Append(layout->oids, oid) < 0
             || (!layout->is_last && PyDict_SetItem(layout->previous, oid, position) < 0))
             return -1;
@@ -141,9 +127,9 @@ KERNEL_FUNCTION(lay_out)
 {
     Layout layout = {0};
     if (check_arguments(args, count, "l.iiiit") < 0 || !PyDict_CheckExact(args[1])
-        || as_number(args[2], &layout.segment) < 0 || layout.segment > UINT32_MAX
-        || as_number(args[3], &layout.start) < 0 || as_number(args[4], &layout.last_tid) < 0
-        || as_number(args[5], &layout.boundary) < 0 || !layout.boundary
+        || as_unsigned(args[2], &layout.segment) < 0 || layout.segment > UINT32_MAX
+        || as_unsigned(args[3], &layout.start) < 0 || as_unsigned(args[4], &layout.last_tid) < 0
+        || as_unsigned(args[5], &layout.boundary) < 0 || !layout.boundary
         || !PyType_IsSubtype((PyTypeObject *)args[6], &PyTuple_Type))
         return or_none(NULL);
     layout.end = layout.start;
@@ -206,7 +192,7 @@ static PyObject *link_in(PyObject *branch, const uint8_t *key)
 static int number_in(PyObject *leaf, PyObject *name, uint64_t *number)
 {
     PyObject *value = PyObject_GetAttr(leaf, name);
-    int status = as_number(value, number);
+    int status = as_unsigned(value, number);
     Py_XDECREF(value);
     return status;
 }
@@ -216,9 +202,8 @@ static uint64_t place_in(PyObject *keys, uint64_t first, uint64_t count, const u
 {
     uint64_t low = 0, high = count;
     if (keys == Py_None) {
-        for (size_t i = 0; i < KEY_SIZE; i++)
-            low = low << 8 | key[i];
-        return low < first ? count : low - first;
+        uint64_t number = read_big(key, KEY_SIZE);
+        return number < first ? count : number - first;
     }
     if (!PyBytes_CheckExact(keys) || size_of(keys) / KEY_SIZE != count)
         return count;

@@ -16,37 +16,11 @@ static int number_at(PyObject *list, Py_ssize_t index, uint64_t *number)
 
 /* Entries, as _store/log/entries.py packs them */
 
-#define ENTRY_SIZE 32
 #define INDEX_ENTRY_SIZE 16
 #define DETAIL_SIZE 12
 #define WORD 4
 
-typedef struct {
-    uint8_t oid[8], tid[8], segment[4], position[8], length[4];
-} Entry;
-_Static_assert(sizeof(Entry) == ENTRY_SIZE, "an entry has no padding");
-
-static inline uint64_t read_big(const uint8_t *at, size_t size)
-{
-    uint64_t number = 0;
-    for (size_t i = 0; i < size; i++)
-        number = number << 8 | at[i];
-    return number;
-}
-
 static inline PyObject *new_bytes(size_t size) { return PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size); }
-
-static inline void write_entry(
-    PyObject *entries, size_t index, uint64_t oid, uint64_t tid, uint64_t segment, uint64_t position,
-    uint64_t length)
-{
-    Entry *entry = (Entry *)PyBytes_AS_STRING(entries) + index;
-    write_big(entry->oid, oid, 8);
-    write_big(entry->tid, tid, 8);
-    write_big(entry->segment, segment, 4);
-    write_big(entry->position, position, 8);
-    write_big(entry->length, length, 4);
-}
 
 KERNEL_FUNCTION(pack_entries)
 {
@@ -61,7 +35,7 @@ KERNEL_FUNCTION(pack_entries)
             || number_at(args[4], i, &length) < 0 || length > UINT32_MAX)
             Py_CLEAR(entries);
         else
-            write_entry(entries, (size_t)i, oid, tid, segment, position, length);
+            write_entry((Entry *)PyBytes_AS_STRING(entries) + i, oid, tid, segment, position, length);
     }
     return or_none(entries);
 }
@@ -151,8 +125,8 @@ KERNEL_FUNCTION(entries_from_index)
         const uint8_t *detail = bytes_of(args[1]) + i * DETAIL_SIZE;
         uint64_t words = read_little(indexed + 8, 8);
         write_entry(
-            entries, i, read_little(indexed, 8), read_little(detail, 8), (uint64_t)segment, words * WORD,
-            read_little(detail + 8, 4));
+            (Entry *)PyBytes_AS_STRING(entries) + i, read_little(indexed, 8), read_little(detail, 8),
+            (uint64_t)segment, words * WORD, read_little(detail + 8, 4));
         if (words > UINT64_MAX / WORD)
             Py_CLEAR(entries);
     }
@@ -261,14 +235,6 @@ KERNEL_FUNCTION(record_slots)
 #define OWN_CLASSES "asyncdb."
 
 enum kind { SCALAR, LIST, DICT, A_MARK };
-
-static inline bool is_ascii(const uint8_t *text, size_t size)
-{
-    uint8_t bits = 0;
-    for (size_t i = 0; i < size; i++)
-        bits |= text[i];
-    return bits < 128;
-}
 
 static bool is_text(const uint8_t *text, size_t size)
 {

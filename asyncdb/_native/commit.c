@@ -17,14 +17,6 @@ static bool start_with(PyObject **slot, PyObject *value)
 
 #define START(object, slot, value) start_with(&SLOT(object, slot), value)
 
-static PyObject *attribute_of(PyObject *holder, PyObject *outer, PyObject *inner)
-{
-    PyObject *found = PyObject_GetAttr(holder, outer);
-    if (found)
-        Py_SETREF(found, PyObject_GetAttr(found, inner));
-    return found;
-}
-
 static bool start_lists(PyObject *txn)
 {
     return START(txn, new, PyList_New(0)) && START(txn, touched, PyList_New(0))
@@ -39,6 +31,7 @@ static bool start_empty(PyObject *txn)
         && START(txn, _fingerprints, PyDict_New()) && START(txn, size, PyLong_FromLong(0));
 }
 
+/* As `Storage.hold_newest`. */
 static bool pin(PyObject *txn, PyObject *core)
 {
     PyObject *backend = ATTRIBUTE(core, backend), *readers = NULL, *tid = NULL;
@@ -164,9 +157,7 @@ PyObject *do_adopt(PyObject *txn, PyObject *obj)
         return SLOT(obj, _asyncdb_txn) == txn ? Py_XNewRef(SLOT(obj, _asyncdb_oid)) : NULL;
     if (SLOT(txn, closed) != Py_False || SLOT(txn, read_only) != Py_False || !SLOT(txn, core))
         return NULL;
-    PyObject *oid = ATTRIBUTE(SLOT(txn, core), oids);
-    if (oid)
-        Py_SETREF(oid, ATTRIBUTE(oid, _current));
+    PyObject *oid = attribute_of(SLOT(txn, core), names.oids, names._current);
     if (oid)
         Py_SETREF(oid, PyIter_Check(oid) ? PyIter_Next(oid) : NULL);
     if (!oid)

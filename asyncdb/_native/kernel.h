@@ -136,6 +136,17 @@ static inline void release(void *items, const void *first)
 /* After a call that may have found fault with its data. The twin will meet the same fault and word it. */
 void decline_if_refused(void);
 
+static inline int as_unsigned(PyObject *value, uint64_t *number)
+{
+    if (!value || !PyLong_CheckExact(value))
+        return -1;
+    *number = PyLong_AsUnsignedLongLong(value);
+    if (*number != UINT64_MAX || !PyErr_Occurred())
+        return 0;
+    decline_if_refused();
+    return -1;
+}
+
 static inline PyObject *or_none(PyObject *result)
 {
     return result || PyErr_Occurred() ? result : Py_NewRef(Py_None);
@@ -171,10 +182,43 @@ static inline void write_little(uint8_t *at, uint64_t number, size_t size)
         at[i] = (uint8_t)(number >> 8 * i);
 }
 
+static inline uint64_t read_big(const uint8_t *at, size_t size)
+{
+    uint64_t number = 0;
+    for (size_t i = 0; i < size; i++)
+        number = number << 8 | at[i];
+    return number;
+}
+
 static inline void write_big(uint8_t *at, uint64_t number, size_t size)
 {
     for (size_t i = 0; i < size; i++)
         at[i] = (uint8_t)(number >> 8 * (size - 1 - i));
+}
+
+static inline bool is_ascii(const uint8_t *text, size_t size)
+{
+    uint8_t bits = 0;
+    for (size_t i = 0; i < size; i++)
+        bits |= text[i];
+    return bits < 128;
+}
+
+/* As _store/log/entries.py packs it. */
+#define ENTRY_SIZE 32
+typedef struct {
+    uint8_t oid[8], tid[8], segment[4], position[8], length[4];
+} Entry;
+_Static_assert(sizeof(Entry) == ENTRY_SIZE, "an entry has no padding");
+
+static inline void write_entry(
+    Entry *entry, uint64_t oid, uint64_t tid, uint64_t segment, uint64_t position, uint64_t length)
+{
+    write_big(entry->oid, oid, 8);
+    write_big(entry->tid, tid, 8);
+    write_big(entry->segment, segment, 4);
+    write_big(entry->position, position, 8);
+    write_big(entry->length, length, 4);
 }
 
 /* Begins a new record that has no blobs, and gives where its oids go. */

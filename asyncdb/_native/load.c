@@ -99,10 +99,7 @@ static PyObject *make_str(const uint8_t *text, size_t size, const char *errors)
             && !memcmp(PyUnicode_DATA(kept->name), text, size))
             return Py_NewRef(kept->name);
     }
-    uint8_t bits = 0;
-    for (size_t i = 0; i < size; i++)
-        bits |= text[i];
-    if (bits < 0x80 && size > 1) {
+    if (size > 1 && is_ascii(text, size)) {
         PyObject *ascii = PyUnicode_New((Py_ssize_t)size, 0x7f);
         if (ascii)
             memcpy(PyUnicode_DATA(ascii), text, size);

@@ -65,17 +65,6 @@ static uint32_t begin_seal(uint64_t position, const uint8_t *encoded, size_t sea
 
 static size_t rounded_up(size_t size, size_t unit) { return (size + unit - 1) / unit * unit; }
 
-static int as_unsigned(PyObject *value, uint64_t *number)
-{
-    if (!PyLong_CheckExact(value))
-        return -1;
-    *number = PyLong_AsUnsignedLongLong(value);
-    if (*number != UINT64_MAX || !PyErr_Occurred())
-        return 0;
-    decline_if_refused();
-    return -1;
-}
-
 /* It takes over the reference to the result of a call. */
 static int returned_unsigned(PyObject *result, uint64_t *number)
 {

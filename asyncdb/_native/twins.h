@@ -126,13 +126,18 @@ static inline bool is_usual(PyObject *txn)
 
 static inline bool is_writable(PyObject *txn) { return is_usual(txn) && SLOT(txn, read_only) == Py_False; }
 
+static inline PyObject *attribute_of(PyObject *holder, PyObject *outer, PyObject *inner)
+{
+    PyObject *found = PyObject_GetAttr(holder, outer);
+    if (found)
+        Py_SETREF(found, PyObject_GetAttr(found, inner));
+    return found;
+}
+
 /* An attribute of the layout of a class. */
 static inline PyObject *of_layout(PyTypeObject *cls, PyObject *name)
 {
-    PyObject *found = ATTRIBUTE((PyObject *)cls, _asyncdb_layout);
-    if (found)
-        Py_SETREF(found, PyObject_GetAttr(found, name));
-    return found;
+    return attribute_of((PyObject *)cls, names._asyncdb_layout, name);
 }
 
 /* True also after an error. */

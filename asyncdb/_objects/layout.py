@@ -107,7 +107,7 @@ class Layout:
             members = [member for each in cls.__mro__ for member in vars(each).items()]
             self._cached.update(name for name, it in members if type(it).__name__ == "cached_property")
         # What the constructor is given is data, even where a base would compute something of that name.
-        self._cached -= _given_fields(cls)
+        self._cached -= {field.name for field in declared_fields(cls) if field.init}
         self.cached_properties = tuple(self._cached - {"__orig_class__", ATTRS_HASH})
         self._all_slots = self._slots
         self._slots = {name: slot for name, slot in self._slots.items() if not self.is_volatile(name)}
@@ -151,8 +151,7 @@ class Layout:
 
     def declared_names(self) -> list[str]:
         """The stored fields that the class itself tells of."""
-        fields = dataclasses.fields(self.cls) if dataclasses.is_dataclass(self.cls) else ()
-        names = [field.name for field in (*fields, *getattr(self.cls, "__attrs_attrs__", ()))]
+        names = [field.name for field in declared_fields(self.cls)]
         return [name for name in (*names, *self._slots) if not self.is_volatile(name)]
 
     def fields_of(self, instance: object) -> dict[str, object]:
@@ -314,10 +313,10 @@ class Layout:
             self._checked = names, interned
 
 
-def _given_fields(cls: type) -> set[str]:
-    """The declared fields that a generated `__init__` takes."""
+def declared_fields(cls: type) -> tuple[Any, ...]:
+    """Those of dataclasses and of attrs. Both kinds have `name` and `init`."""
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-    return {field.name for field in (*fields, *getattr(cls, "__attrs_attrs__", ())) if field.init}
+    return (*fields, *getattr(cls, "__attrs_attrs__", ()))
 
 
 def _is_set(slot: MemberDescriptorType, instance: object) -> bool:

@@ -17,7 +17,6 @@ rollback or a query may have missed it, the commit is refused.
 A container's plain value rests likewise, until the container hands it out again.
 """
 
-import dataclasses
 import gc
 import sys
 import threading
@@ -42,7 +41,7 @@ from asyncdb._errors import Error
 from asyncdb._native import NATIVE, kernel
 from asyncdb._objects import standard
 from asyncdb._objects.blob import Blob
-from asyncdb._objects.layout import ABSENT, INTERNAL_PREFIX, Interceptor, member_of
+from asyncdb._objects.layout import ABSENT, INTERNAL_PREFIX, Interceptor, declared_fields, member_of
 from asyncdb._objects.persistent import Cell, Persistent, dict_of, get_oid, layout_of, txn_of
 
 Tracked = Persistent | Cell
@@ -446,8 +445,7 @@ def _watch(cls: type[Persistent]) -> None:
 
         type.__setattr__(cls, "__getattribute__", __getattribute__)
     # Also the fields that an instance does not have yet.
-    declared = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
-    _watch_fields(cls, (field.name for field in (*declared, *getattr(cls, "__attrs_attrs__", ()))))
+    _watch_fields(cls, (field.name for field in declared_fields(cls)))
 
 
 def _watch_fields(cls: type, names: Iterable[object]) -> None:

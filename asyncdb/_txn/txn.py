@@ -134,9 +134,11 @@ class Txn:
         self._renamed: dict[int, str] | None = None
         """Where a record names another class than the references to it: the name that they had."""
         self._room, self._sweep_at = SNAPSHOT_ROOM, 0
-        core.storage.readers[self] = core.backend.last_tid if at is None else at
-        # Read again, as in `Storage.hold_newest`.
-        self.at = core.backend.last_tid if at is None else at
+        if at is None:
+            at = core.storage.hold_newest(self)
+        else:
+            core.storage.readers[self] = at
+        self.at = at
         if not read_only:
             self._start_empty()
             OPEN_FOR_WRITING[self] = get_ident()

@@ -94,7 +94,8 @@ class Writer:
     # For tasks
 
     def submit(self, job: Request | Reservation) -> None:
-        self._storage.check_open()
+        if self._storage.closed:
+            self._storage.check_open()
         self._arriving.put(job)
 
     def commit(self, request: Request) -> Awaitable[None]:
@@ -103,9 +104,7 @@ class Writer:
         A conflict is left in the request.
         """
         request.waiter = waiter = request.waiter or Waiter[None]()
-        if self._storage.closed:
-            self._storage.check_open()
-        self._arriving.put(request)
+        self.submit(request)
         return waiter.wait_out()
 
     async def locked(self, function: Callable[[], T]) -> T:

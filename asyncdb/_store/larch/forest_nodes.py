@@ -79,16 +79,14 @@ class NodeFiles:
         with suppress(WouldBlock):
             return self.cached(link)
         with self._reading[hash(group[0] if group else link) % _READ_LOCKS]:
-            if link not in self.held:
+            if link not in self._cache:
                 self._read_ahead(group)
             return self.get(link)
 
     def _read_ahead(self, links: Sequence[Link]) -> None:
         """Caches the leaves, as far as that pushes no other out. Damage is for those who need one to meet."""
         cache = self._cache
-        wanted = [link for link in links if link not in cache.held][
-            : max(0, cache.room // self.node_size - 1)
-        ]
+        wanted = [link for link in links if link not in cache][: max(0, cache.room // self.node_size - 1)]
         with suppress(OSError, ValueError):
             files = self._disk.read_ahead([self._node_path(link.id) for link in wanted], self.node_size)
             for link, data in zip(wanted, files, strict=True):
